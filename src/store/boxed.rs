@@ -1,0 +1,72 @@
+use std::{fmt, sync::Arc};
+
+use futures_util::future::BoxFuture;
+
+use super::{
+    Claim, ClaimOutcome, IdempotencyStore, Receipt, Record, RecordId, StoreError, StoredResponse,
+};
+
+/// Any store behind one type, for picking the store at run time. Each call costs one allocation.
+///
+/// ```
+/// use tower_idempotency::{BoxStore, IdempotencyLayer, MemoryStore, Workspace};
+///
+/// let store = BoxStore::new(MemoryStore::new());
+/// let layer: IdempotencyLayer<BoxStore> = IdempotencyLayer::new(store, Workspace::single());
+/// ```
+#[derive(Clone)]
+pub struct BoxStore(Arc<dyn DynStore>);
+
+impl BoxStore {
+    /// Erases the type of `store`.
+    pub fn new(store: impl IdempotencyStore) -> Self {
+        Self(Arc::new(store))
+    }
+}
+
+impl fmt::Debug for BoxStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BoxStore").finish_non_exhaustive()
+    }
+}
+
+/// Declares the object-safe twin of the trait, and forwards calls into it and out of it.
+macro_rules! erase {
+    ($($method:ident($($arg:ident: $ty:ty),+) -> $output:ty;)+) => {
+        trait DynStore: Send + Sync {
+            $(fn $method<'a>(&'a self, $($arg: &'a $ty),+) -> BoxFuture<'a, $output>;)+
+            fn has_leases(&self) -> bool;
+        }
+
+        impl<St: IdempotencyStore> DynStore for St {
+            $(fn $method<'a>(&'a self, $($arg: &'a $ty),+) -> BoxFuture<'a, $output> {
+                Box::pin(IdempotencyStore::$method(self, $($arg),+))
+            })+
+
+            fn has_leases(&self) -> bool {
+                IdempotencyStore::has_leases(self)
+            }
+        }
+
+        impl IdempotencyStore for BoxStore {
+            $(async fn $method(&self, $($arg: &$ty),+) -> $output {
+                DynStore::$method(&*self.0, $($arg),+).await
+            })+
+
+            fn has_leases(&self) -> bool {
+                DynStore::has_leases(&*self.0)
+            }
+        }
+    };
+}
+
+erase! {
+    claim(claim: Claim) -> Result<ClaimOutcome, StoreError>;
+    renew(claim: Claim) -> Result<Receipt, StoreError>;
+    complete(claim: Claim, response: StoredResponse) -> Result<Receipt, StoreError>;
+    release(claim: Claim) -> Result<Receipt, StoreError>;
+    abandon(claim: Claim) -> Result<Receipt, StoreError>;
+    lookup(id: RecordId) -> Result<Option<Record>, StoreError>;
+    forget(id: RecordId) -> Result<bool, StoreError>;
+    wait(id: RecordId) -> ();
+}

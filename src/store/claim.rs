@@ -1,0 +1,150 @@
+use std::time::Duration;
+
+use super::{Fingerprint, Record, RecordId};
+
+/// Far beyond any use, and far below where a clock's arithmetic overflows.
+pub(crate) const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 86_400);
+
+/// Tells one claim from every other claim on the same record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Owner([u8; 16]);
+
+impl Owner {
+    /// The reverse of [`as_bytes`](Self::as_bytes).
+    pub fn from_bytes(bytes: [u8; 16]) -> Self {
+        Self(bytes)
+    }
+
+    /// The token as a store keeps it.
+    pub fn as_bytes(&self) -> &[u8; 16] {
+        &self.0
+    }
+}
+
+/// One request's bid for a key. The same value goes to every store call for that request.
+#[derive(Clone, Debug)]
+pub struct Claim {
+    id: RecordId,
+    fingerprint: Fingerprint,
+    owner: Owner,
+    ttl_millis: u64,
+    lease_millis: u64,
+    allows_takeover: bool,
+}
+
+impl Claim {
+    pub(crate) const DEFAULT_TTL: Duration = Duration::from_secs(86_400);
+    pub(crate) const DEFAULT_LEASE: Duration = Duration::from_secs(30);
+
+    /// A claim with the layer's default settings, for testing a store.
+    pub fn new(id: RecordId, fingerprint: Fingerprint, owner: Owner) -> Self {
+        Self {
+            id,
+            fingerprint,
+            owner,
+            ttl_millis: millis(Self::DEFAULT_TTL),
+            lease_millis: millis(Self::DEFAULT_LEASE),
+            allows_takeover: true,
+        }
+    }
+
+    /// Sets [`ttl`](Self::ttl).
+    #[must_use]
+    pub fn with_ttl(self, ttl: Duration) -> Self {
+        Self { ttl_millis: millis(ttl), ..self }
+    }
+
+    /// Sets [`lease`](Self::lease).
+    #[must_use]
+    pub fn with_lease(self, lease: Duration) -> Self {
+        Self { lease_millis: millis(lease), ..self }
+    }
+
+    /// Sets [`allows_takeover`](Self::allows_takeover).
+    #[must_use]
+    pub fn with_takeover(self, allows_takeover: bool) -> Self {
+        Self { allows_takeover, ..self }
+    }
+
+    /// The record to claim.
+    pub fn id(&self) -> &RecordId {
+        &self.id
+    }
+
+    /// What the request asked for.
+    pub fn fingerprint(&self) -> &Fingerprint {
+        &self.fingerprint
+    }
+
+    /// The token that every write checks.
+    pub fn owner(&self) -> &Owner {
+        &self.owner
+    }
+
+    /// How long a new record lasts: whole milliseconds, from one to 100 years' worth.
+    pub fn ttl(&self) -> Duration {
+        Duration::from_millis(self.ttl_millis)
+    }
+
+    /// How long the claim holds without renewal, in the same range as [`ttl`](Self::ttl).
+    pub fn lease(&self) -> Duration {
+        Duration::from_millis(self.lease_millis)
+    }
+
+    /// Whether this claim may take over a lapsed one.
+    pub fn allows_takeover(&self) -> bool {
+        self.allows_takeover
+    }
+
+    pub(crate) fn ttl_millis(&self) -> u64 {
+        self.ttl_millis
+    }
+
+    /// How long a record is kept when it is finished after its expiry.
+    pub(crate) fn grace_millis(&self) -> u64 {
+        self.lease_millis.min(self.ttl_millis)
+    }
+}
+
+fn millis(duration: Duration) -> u64 {
+    (duration.min(MAX_DURATION).as_millis() as u64).max(1)
+}
+
+/// The answer to a [`Claim`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ClaimOutcome {
+    /// The claim's owner may run. Made by [`ClaimOutcome::granted`].
+    #[non_exhaustive]
+    Granted {
+        /// 1, plus one for each takeover.
+        attempt: u32,
+    },
+    /// This record stands in the way.
+    Existing(Record),
+}
+
+impl ClaimOutcome {
+    /// Grants a claim as the given attempt.
+    pub fn granted(attempt: u32) -> Self {
+        Self::Granted { attempt }
+    }
+}
+
+/// The answer to a write by a claim's owner.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Receipt {
+    applied: bool,
+}
+
+impl Receipt {
+    /// Reports whether a write applied.
+    pub fn new(applied: bool) -> Self {
+        Self { applied }
+    }
+
+    /// `false` if the claim was no longer the owner's, so that nothing changed.
+    pub fn applied(&self) -> bool {
+        self.applied
+    }
+}

@@ -1,0 +1,66 @@
+use std::{error::Error, fmt};
+
+use crate::BoxError;
+
+/// A store could not be set up, or a call to it failed.
+///
+/// The message names the cause, and [`source`](Error::source) gives the driver's own error.
+pub struct StoreError(Box<Inner>);
+
+struct Inner {
+    kind: StoreErrorKind,
+    source: BoxError,
+}
+
+/// What a [`StoreError`] means for the request that met it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum StoreErrorKind {
+    /// The store is down or slow. The call may have applied all the same.
+    Unavailable,
+    /// The store has no room. The call did not apply.
+    Full,
+    /// A record is there but cannot be read. Its key is never treated as unused.
+    Unreadable,
+    /// A URL, name, password, permission or schema is wrong.
+    Misconfigured,
+}
+
+impl StoreError {
+    /// An error of the given kind. `source` may also be a message.
+    pub fn new(kind: StoreErrorKind, source: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
+        Self(Box::new(Inner { kind, source: source.into() }))
+    }
+
+    /// What the error means for a request.
+    pub fn kind(&self) -> StoreErrorKind {
+        self.0.kind
+    }
+}
+
+impl fmt::Display for StoreError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let summary = match self.0.kind {
+            StoreErrorKind::Unavailable => "is unavailable",
+            StoreErrorKind::Full => "is full",
+            StoreErrorKind::Unreadable => "holds an unreadable record",
+            StoreErrorKind::Misconfigured => "is misconfigured",
+        };
+        write!(f, "the idempotency store {summary}: {}", self.0.source)
+    }
+}
+
+impl fmt::Debug for StoreError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("StoreError")
+            .field("kind", &self.0.kind)
+            .field("source", &self.0.source)
+            .finish()
+    }
+}
+
+impl Error for StoreError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        Some(&*self.0.source)
+    }
+}

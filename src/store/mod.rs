@@ -1,0 +1,166 @@
+//! Where records live, and what it takes to write another store.
+//!
+//! A record is *running* under a claim, *lapsed* once that claim's lease ran out or was
+//! abandoned, or *finished*:
+//!
+//! ```text
+//!           claim              complete
+//! (absent) ------->  running  ----------> finished
+//!          <-------   |   ^
+//!           release   |   | claim (takeover)
+//!                     v   |
+//!                     lapsed
+//! ```
+//!
+//! Operators use the same trait to inspect a key or to free it:
+//!
+//! ```
+//! use tower_idempotency::{IdempotencyStore, MemoryStore, store::RecordId};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), tower_idempotency::store::StoreError> {
+//! # let store = MemoryStore::new();
+//! let id = RecordId::new("acme", "order-1");
+//! if let Some(record) = store.lookup(&id).await? {
+//!     println!("attempt {}: {:?}", record.attempt(), record.state());
+//!     store.forget(&id).await?;
+//! }
+//! # Ok(()) }
+//! ```
+
+mod boxed;
+mod claim;
+mod error;
+mod memory;
+mod record;
+
+pub use boxed::BoxStore;
+pub(crate) use claim::MAX_DURATION;
+pub use claim::{Claim, ClaimOutcome, Owner, Receipt};
+pub use error::{StoreError, StoreErrorKind};
+pub use memory::MemoryStore;
+pub use record::{Record, RecordState};
+
+pub use crate::record::{Fingerprint, ParseRecordIdError, RecordId, StoredResponse};
+
+/// Keeps records, and decides who may run.
+///
+/// Three rules hold for every method:
+///
+/// - It is **atomic**.
+/// - It is **safe to send twice**, because a call whose reply was lost is sent again.
+/// - Time is the **store's clock**, never the application's.
+///
+/// A write applies only if [`Claim::owner`] still owns the record. The lease plays no part in
+/// that check, so a late write wins as long as nobody took over.
+///
+/// The `testing` feature has a suite that checks all of this for a store of your own.
+pub trait IdempotencyStore: Send + Sync + 'static {
+    /// Grants the claim, or returns the record that stands in its way.
+    ///
+    /// | The record is | Result |
+    /// |---|---|
+    /// | absent, or expired and not running | granted as attempt 1, to expire after [`Claim::ttl`] |
+    /// | unfinished, with this claim's owner | granted again, as the same attempt |
+    /// | lapsed, with the same fingerprint, and [`Claim::allows_takeover`] | granted as the next attempt; the expiry stays |
+    /// | anything else | returned unchanged |
+    fn claim(&self, claim: &Claim)
+    -> impl Future<Output = Result<ClaimOutcome, StoreError>> + Send;
+
+    /// Starts the lease of an unfinished record afresh.
+    fn renew(&self, claim: &Claim) -> impl Future<Output = Result<Receipt, StoreError>> + Send;
+
+    /// Finishes the record. A finished record is never overwritten, but its owner is told again
+    /// that the write applied.
+    ///
+    /// The expiry stays, unless it has passed: a run that outlasted its record keeps it for the
+    /// shorter of [`Claim::lease`] and [`Claim::ttl`], so that callers who were told to wait still
+    /// get the response.
+    ///
+    /// After [`StoreErrorKind::Full`], the layer tries again with a marker of a few bytes.
+    fn complete(
+        &self,
+        claim: &Claim,
+        response: &StoredResponse,
+    ) -> impl Future<Output = Result<Receipt, StoreError>> + Send;
+
+    /// Frees the key: removes an unfinished record in its first attempt.
+    ///
+    /// A later attempt is [abandoned](Self::abandon) instead, because what the first one did is
+    /// still unknown.
+    fn release(&self, claim: &Claim) -> impl Future<Output = Result<Receipt, StoreError>> + Send;
+
+    /// Makes an unfinished record lapse now, and leaves it without an owner.
+    fn abandon(&self, claim: &Claim) -> impl Future<Output = Result<Receipt, StoreError>> + Send;
+
+    /// Reads a record, unless it is expired and not running.
+    fn lookup(
+        &self,
+        id: &RecordId,
+    ) -> impl Future<Output = Result<Option<Record>, StoreError>> + Send;
+
+    /// Removes a record in any state, so that the key's next request runs. Returns whether
+    /// [`lookup`](Self::lookup) would have found it.
+    fn forget(&self, id: &RecordId) -> impl Future<Output = Result<bool, StoreError>> + Send;
+
+    /// Whether claims lapse unless they are renewed. Only a store that dies together with the
+    /// claims' owners may return `false`.
+    fn has_leases(&self) -> bool {
+        true
+    }
+
+    /// Resolves when the record may have stopped running, to wake a waiting duplicate early.
+    ///
+    /// The layer also polls, so the default never resolves.
+    fn wait(&self, id: &RecordId) -> impl Future<Output = ()> + Send {
+        let _ = id;
+        std::future::pending()
+    }
+}
+
+impl<St: IdempotencyStore> IdempotencyStore for std::sync::Arc<St> {
+    fn claim(
+        &self,
+        claim: &Claim,
+    ) -> impl Future<Output = Result<ClaimOutcome, StoreError>> + Send {
+        St::claim(self, claim)
+    }
+
+    fn renew(&self, claim: &Claim) -> impl Future<Output = Result<Receipt, StoreError>> + Send {
+        St::renew(self, claim)
+    }
+
+    fn complete(
+        &self,
+        claim: &Claim,
+        response: &StoredResponse,
+    ) -> impl Future<Output = Result<Receipt, StoreError>> + Send {
+        St::complete(self, claim, response)
+    }
+
+    fn release(&self, claim: &Claim) -> impl Future<Output = Result<Receipt, StoreError>> + Send {
+        St::release(self, claim)
+    }
+
+    fn abandon(&self, claim: &Claim) -> impl Future<Output = Result<Receipt, StoreError>> + Send {
+        St::abandon(self, claim)
+    }
+
+    fn lookup(
+        &self,
+        id: &RecordId,
+    ) -> impl Future<Output = Result<Option<Record>, StoreError>> + Send {
+        St::lookup(self, id)
+    }
+
+    fn forget(&self, id: &RecordId) -> impl Future<Output = Result<bool, StoreError>> + Send {
+        St::forget(self, id)
+    }
+
+    fn has_leases(&self) -> bool {
+        St::has_leases(self)
+    }
+
+    fn wait(&self, id: &RecordId) -> impl Future<Output = ()> + Send {
+        St::wait(self, id)
+    }
+}
