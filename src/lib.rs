@@ -1,10 +1,95 @@
 //! Tower middleware that makes an HTTP service safe to retry.
+//!
+//! For one workspace and one `Idempotency-Key`, the handler succeeds once, and every retry gets
+//! that run's response. This holds when duplicates race, when the caller hangs up, when the
+//! handler is slow and when the store falters.
+//!
+//! ```
+//! use axum::{Router, body::Body, http::Request, routing::post};
+//! use tower::ServiceExt;
+//! use tower_idempotency::{IdempotencyLayer, MemoryStore, Workspace};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let app = Router::new()
+//!     .route("/charges", post(async || "charged"))
+//!     .layer(IdempotencyLayer::new(MemoryStore::new(), Workspace::credentials()));
+//!
+//! let request = || {
+//!     Request::post("/charges")
+//!         .header("authorization", "Bearer acme")
+//!         .header("idempotency-key", "order-1")
+//!         .body(Body::from("amount=5"))
+//! };
+//! let first = app.clone().oneshot(request()?).await?;
+//! let retry = app.oneshot(request()?).await?;
+//!
+//! assert!(!first.headers().contains_key("idempotent-replayed"));
+//! assert_eq!(retry.headers()["idempotent-replayed"], "true");
+//! # Ok(()) }
+//! ```
+//!
+//! # A request's way
+//!
+//! 1. A POST, PUT, PATCH or DELETE with a key is covered. Anything else passes through unbuffered.
+//! 2. The layer finds the [`Workspace`], reads the body, and fingerprints the endpoint and the
+//!    [`Payload`].
+//! 3. It claims the key in the [`store`]. If a record is there, the answer is its replay or a
+//!    [`Rejection`].
+//! 4. The handler runs, and sees its [`Attempt`]. It goes on if the caller leaves.
+//! 5. A 2xx is recorded for 24 hours. Any other status, an error or a panic frees the key, unless
+//!    the [`Profile`], a [setting](IdempotencyLayerBuilder) or the response's [`Recording`] says
+//!    otherwise.
+//!
+//! # Caveats
+//!
+//! - **One window stays open.** If the process dies between the handler's effect and the record, or
+//!   is cut off from the store for longer than its lease, nobody knows whether the effect happened.
+//!   The next run is [told so](Attempt::is_takeover), or is [refused](OnLapse::Reject). On
+//!   PostgreSQL, `PostgresStore::commit` closes the window for writes to the same database.
+//! - **Order matters.** Put authentication, timeouts and compression outside this layer.
+//! - **Shutdown needs a [drain](IdempotencyLayer::drain).**
+//! - The layer needs a tokio runtime with timers.
+//!
+//! # Features
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `axum` (default) | whole paths under `Router::nest`, [`Attempt`] as an extractor, [`Recording`] as a response part |
+//! | `redis` | `RedisStore`: one server, Cluster or Sentinel |
+//! | `postgres` | `PostgresStore` |
+//! | `sqlite` | `SqliteStore` |
+//! | `client` | the `client` module: automatic keys and safe retries |
+//! | `reqwest` | `client`, and an adapter for reqwest |
+//! | `metrics` | counters and store latency, through the `metrics` crate |
+//! | `testing` | the `store::testing` module: the conformance suite for a store of your own |
 
+#[cfg(feature = "axum")]
+mod axum;
+mod builder;
+mod config_error;
+mod execution;
+mod future;
+mod header;
+mod layer;
+mod profile;
 mod record;
+mod request;
+mod service;
+mod settings;
 pub mod store;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub use builder::IdempotencyLayerBuilder;
+pub use config_error::ConfigError;
+pub use execution::{Attempt, Outcome, Recording, ResponseBody};
+pub use future::ResponseFuture;
+pub use layer::IdempotencyLayer;
+pub use profile::{
+    OnFailure, OnLapse, OnMismatch, OnStoreError, Profile, Rejection, RejectionKind,
+};
+pub use request::{Payload, RequestBody, Workspace};
+pub use service::Idempotency;
 pub use store::{BoxStore, IdempotencyStore, MemoryStore};
 
 type BoxError = Box<dyn std::error::Error + Send + Sync>;

@@ -1,6 +1,7 @@
 use std::collections::VecDeque;
 
 use bytes::{Bytes, BytesMut};
+use http_body::SizeHint;
 
 /// Past this many chunks, small ones are merged: a flood of tiny frames must not cost far more
 /// memory than its length, and a tiny slice may pin a whole read buffer.
@@ -28,6 +29,16 @@ impl Chunks {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.len() == 0
+    }
+
+    /// Exact only if nothing follows: HTTP/1.1 cannot send trailers after a body of known length.
+    pub(crate) fn size_hint(&self, nothing_follows: bool) -> SizeHint {
+        let mut hint = SizeHint::new();
+        hint.set_lower(self.len() as u64);
+        if nothing_follows {
+            hint.set_upper(self.len() as u64);
+        }
+        hint
     }
 
     pub(crate) fn push(&mut self, chunk: Bytes) {

@@ -1,3 +1,4 @@
+use http::{HeaderValue, header::GetAll};
 use sha2::{Digest as _, Sha256};
 
 use super::varint;
@@ -18,8 +19,9 @@ pub(crate) enum Domain {
     Json = 8,
     Custom = 9,
     Headers = 10,
+    Credentials = 11,
     #[cfg(feature = "client")]
-    ClientKey = 11,
+    ClientKey = 12,
 }
 
 #[derive(Clone)]
@@ -44,6 +46,12 @@ impl Hasher {
     /// Adds bytes behind their length.
     pub(crate) fn field(&mut self, bytes: &[u8]) -> &mut Self {
         self.number(bytes.len()).raw(bytes)
+    }
+
+    /// Adds a header's values behind their count.
+    pub(crate) fn values(&mut self, values: GetAll<'_, HeaderValue>) -> &mut Self {
+        self.number(values.iter().count());
+        values.iter().fold(self, |hasher, value| hasher.field(value.as_bytes()))
     }
 
     pub(crate) fn finish(&mut self) -> Digest {

@@ -1,0 +1,75 @@
+//! [`Attempt`] as an extractor, and [`Recording`] as a response part.
+
+use std::convert::Infallible;
+
+use axum::{
+    extract::{FromRequestParts, OptionalFromRequestParts},
+    response::{IntoResponse, IntoResponseParts, Response, ResponseParts},
+};
+use http::request::Parts;
+
+use crate::{
+    Attempt, Recording, Rejection,
+    header::{IDEMPOTENCY_KEY, IDEMPOTENT_REPLAYED},
+    profile::{Dialect, Renderer, grpc},
+    request::RequestError,
+};
+
+/// A request that the layer did not claim is refused with `key_missing`, in the default profile's
+/// form. Take `Option<Attempt>` where a key is optional, and use
+/// [`require_key`](crate::IdempotencyLayerBuilder::require_key) to refuse in another form.
+///
+/// ```
+/// use axum::{Router, http::StatusCode, response::IntoResponse, routing::post};
+/// use tower_idempotency::{Attempt, Recording};
+///
+/// async fn create_token(attempt: Attempt) -> impl IntoResponse {
+///     tracing::info!(id = %attempt.record_id(), "issuing a token");
+///     (StatusCode::CREATED, Recording::Withhold, "a secret")
+/// }
+///
+/// let router: Router = Router::new().route("/tokens", post(create_token));
+/// ```
+impl<S: Sync> FromRequestParts<S> for Attempt {
+    type Rejection = Response;
+
+    async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Self, Response> {
+        head.extensions.get().cloned().ok_or_else(|| {
+            if head.headers.contains_key(IDEMPOTENCY_KEY) {
+                tracing::error!(
+                    "a handler takes an `Attempt`, but no idempotency layer covers its route"
+                );
+            }
+            let renderer = Renderer {
+                dialect: Dialect::Default,
+                custom: None,
+                replay_marker: IDEMPOTENT_REPLAYED,
+            };
+            let rejection = Rejection::bad_request(RequestError::KeyMissing(IDEMPOTENCY_KEY));
+            renderer.reject(rejection, grpc::is_grpc(&head.headers)).map(Into::into)
+        })
+    }
+}
+
+impl<S: Sync> OptionalFromRequestParts<S> for Attempt {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Option<Self>, Infallible> {
+        Ok(head.extensions.get().cloned())
+    }
+}
+
+impl IntoResponseParts for Recording {
+    type Error = Infallible;
+
+    fn into_response_parts(self, mut parts: ResponseParts) -> Result<ResponseParts, Infallible> {
+        parts.extensions_mut().insert(self);
+        Ok(parts)
+    }
+}
+
+impl IntoResponse for Recording {
+    fn into_response(self) -> Response {
+        (self, ()).into_response()
+    }
+}

@@ -1,0 +1,125 @@
+//! Records a handler's response on its way to the caller.
+
+use std::panic::AssertUnwindSafe;
+
+use futures_util::FutureExt;
+use http::{Response, StatusCode, response::Parts};
+use http_body::Body;
+use tokio::runtime::Handle;
+use tracing::Instrument;
+
+use super::{
+    ResponseBody,
+    body::Tail,
+    pipe::{Sender, pipe},
+    policy::judged_status,
+    replay::announce_trailers,
+    run::{Ending, Run},
+    serve::Wire,
+    telemetry,
+};
+use crate::{
+    record::{Chunks, Stop, declared_len, read_body},
+    store::IdempotencyStore,
+};
+
+/// Ends the run before the caller can see the end of the response.
+pub(super) async fn capture<St, B>(
+    mut run: Run<St>,
+    response: Response<B>,
+    wire: Wire,
+) -> Response<ResponseBody<B>>
+where
+    St: IdempotencyStore,
+    B: Body<Error: Send> + Send + 'static,
+{
+    let (mut head, body) = response.into_parts();
+    let status = judged_status(&head, wire.is_grpc);
+    let len = declared_len(&head.headers, &body);
+    let policy = &run.engine.policy;
+    let limit = policy.max_bytes;
+
+    let verdict = policy.verdict(&head, status);
+    let too_large =
+        || len.is_some_and(|len| len > limit as u64).then(|| lost(&run, &head, "too_large"));
+    if let Some(ending) = verdict.or_else(too_large) {
+        run.end(ending).await;
+        return Response::from_parts(head, ResponseBody::unread(body));
+    }
+    run.owe(Some(run.engine.policy.not_stored(&head)));
+
+    // These end with their head, whatever the body says.
+    let is_bodiless = matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
+        || body.is_end_stream();
+    if len.is_none()
+        && !is_bodiless
+        && let Ok(runtime) = Handle::try_current()
+    {
+        let (sender, receiver) = pipe(body, run.engine.tracker.clone());
+        runtime.spawn(Box::pin(record_stream(run, head.clone(), status, sender)).in_current_span());
+        return Response::from_parts(head, ResponseBody::piped(receiver));
+    }
+
+    let mut body = Box::pin(body);
+    let mut chunks = Chunks::default();
+    let stop = read_body(body.as_mut(), limit, &mut chunks, |_| {}).await;
+    let ending = ending_at(&run, &head, status, &chunks, &stop);
+    run.end(ending).await;
+    if let Stop::End { trailers: Some(trailers) } = &stop {
+        announce_trailers(&mut head.headers, trailers, wire);
+    }
+    Response::from_parts(
+        head,
+        ResponseBody::buffered(chunks, Tail::at(stop).unwrap_or(Tail::Unread(body))),
+    )
+}
+
+async fn record_stream<St: IdempotencyStore, B: Body>(
+    mut run: Run<St>,
+    head: Parts,
+    status: StatusCode,
+    mut sender: Sender<B>,
+) {
+    let Some((body, send)) = sender.split() else { return };
+    let mut chunks = Chunks::default();
+    let read = AssertUnwindSafe(read_body(body, run.engine.policy.max_bytes, &mut chunks, send))
+        .catch_unwind();
+    let ending = match tokio::time::timeout(run.engine.timing.detached_deadline, read).await {
+        Ok(Ok(stop)) => {
+            let ending = ending_at(&run, &head, status, &chunks, &stop);
+            if let Some(tail) = Tail::at(stop) {
+                sender.end = Ok(tail);
+            }
+            ending
+        }
+        Ok(Err(panic)) => {
+            sender.end = Err(panic);
+            lost(&run, &head, "broke")
+        }
+        Err(_) => lost(&run, &head, "deadline"),
+    };
+    drop(chunks);
+    run.end(ending).await;
+}
+
+fn ending_at<St: IdempotencyStore, E>(
+    run: &Run<St>,
+    head: &Parts,
+    status: StatusCode,
+    chunks: &Chunks,
+    stop: &Stop<E>,
+) -> Ending {
+    match stop {
+        Stop::End { trailers } => {
+            run.engine.policy.whole(head, status, chunks, trailers.as_deref())
+        }
+        Stop::OverLimit => lost(run, head, "too_large"),
+        Stop::Broke(_) => lost(run, head, "broke"),
+    }
+}
+
+/// A response that cannot be kept still uses up its key.
+fn lost<St: IdempotencyStore>(run: &Run<St>, head: &Parts, cause: &'static str) -> Ending {
+    telemetry::not_stored(run.claim.id(), cause);
+    run.engine.policy.not_stored(head)
+}

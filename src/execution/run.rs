@@ -1,0 +1,201 @@
+//! The guard that sees to it that every claim ends, whatever becomes of the work.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::FutureExt;
+use http::{HeaderValue, StatusCode};
+use tokio::{runtime::Handle, time::Instant};
+use tracing::Instrument;
+
+use super::{Attempt, Backoff, Engine, Renewer, lease::Ticket, telemetry};
+use crate::{
+    request::Key,
+    store::{Claim, IdempotencyStore, StoreError, StoreErrorKind, StoredResponse},
+};
+
+/// The last write of a claim.
+#[derive(Clone)]
+pub(super) enum Ending {
+    Release,
+    Abandon,
+    Complete(StoredResponse),
+    /// Not encoded until it is written, which is rare.
+    NotStored(StatusCode, Option<HeaderValue>),
+}
+
+/// An open claim. When it is dropped, whatever is still owed to the store is written in the
+/// background.
+pub(super) struct Run<St: IdempotencyStore> {
+    pub(super) engine: Arc<Engine<St>>,
+    pub(super) claim: Claim,
+    attempt: Option<Attempt>,
+    lease: Option<Ticket>,
+    owed: Option<Ending>,
+    is_last_resort: bool,
+}
+
+impl<St: IdempotencyStore> Run<St> {
+    pub(super) fn new(engine: Arc<Engine<St>>, claim: Claim) -> Self {
+        engine.tracker.open();
+        Self { engine, claim, attempt: None, lease: None, owed: None, is_last_resort: false }
+    }
+
+    /// Sets what is written if the work stops here.
+    pub(super) fn owe(&mut self, ending: Option<Ending>) {
+        self.owed = ending;
+    }
+
+    /// Starts a granted claim. `claimed_at` is `None` for a store without leases.
+    pub(super) fn begin(&mut self, key: Key, number: u32, claimed_at: Option<Instant>) -> Attempt {
+        let leased = claimed_at.map(|claimed_at| (claimed_at, &self.engine.policy));
+        let attempt = Attempt::new(self.engine.id, key, self.claim.clone(), number, leased);
+        if attempt.is_takeover() {
+            telemetry::takeover(self.claim.id(), number);
+        }
+        self.lease = claimed_at
+            .and_then(|claimed_at| Renewer::start(&self.engine, attempt.clone(), claimed_at));
+        self.attempt = Some(attempt.clone());
+        self.owed = Some(Ending::Abandon);
+        attempt
+    }
+
+    /// Makes one try at the last write. If that fails, the drop keeps trying.
+    pub(super) async fn end(&mut self, ending: Ending) {
+        self.owed = Some(ending);
+        self.pay().await;
+    }
+
+    async fn pay(&mut self) {
+        if let Some(attempt) = &self.attempt {
+            if attempt.is_committed() {
+                self.owed = None;
+            } else if self.lease.is_some() {
+                attempt.note_ending();
+            }
+        }
+        while let Some(ending) = &self.owed {
+            let write = || write(&self.engine.store, &self.claim, ending);
+            match self.engine.call_store(ending.call(), self.claim.id(), write).await {
+                Ok(is_lost) => {
+                    if is_lost && let Some(attempt) = &self.attempt {
+                        attempt.note_lost();
+                    }
+                    self.owed = None;
+                }
+                Err(error) if error.kind() == StoreErrorKind::Full && self.shrink("store_full") => {
+                }
+                Err(_) => return,
+            }
+        }
+    }
+
+    /// Settles for a smaller record, if there is one.
+    fn shrink(&mut self, cause: &'static str) -> bool {
+        let Some(smaller) = self.owed.as_ref().and_then(|ending| ending.response()?.shrink())
+        else {
+            return false;
+        };
+        telemetry::not_stored(self.claim.id(), cause);
+        self.owed = Some(Ending::Complete(smaller));
+        true
+    }
+
+    async fn pay_until_deadline(mut self) {
+        let timing = self.engine.timing;
+        let deadline = Instant::now() + timing.detached_deadline;
+        let mut backoff = Backoff::up_to((timing.lease / 4).min(Duration::from_secs(1)));
+        self.pay().await;
+        while self.owed.is_some() && Instant::now() < deadline {
+            tokio::time::sleep_until(deadline.min(Instant::now() + backoff.pause())).await;
+            self.pay().await;
+        }
+        // The store may be up and choking on this one response.
+        if self.shrink("store_failed") {
+            self.pay().await;
+        }
+    }
+
+    fn pay_in_background(&mut self, ending: Ending) {
+        if let (Ending::Abandon, Some(attempt)) = (&ending, &self.attempt) {
+            attempt.note_lost();
+        }
+        // Without a lease nothing else would ever end the claim, so this cannot wait for a task
+        // that a closing runtime would never run.
+        let store = &self.engine.store;
+        if !store.has_leases()
+            && matches!(write(store, &self.claim, &ending).now_or_never(), Some(Ok(_)))
+        {
+            return;
+        }
+        match Handle::try_current() {
+            Ok(runtime) if !self.is_last_resort => {
+                let mut heir = Self::new(self.engine.clone(), self.claim.clone());
+                heir.attempt = self.attempt.take();
+                heir.lease = self.lease.take();
+                heir.owed = Some(ending);
+                heir.is_last_resort = true;
+                let detached = self.engine.tracker.detach();
+                let task = async move {
+                    let _detached = detached;
+                    heir.pay_until_deadline().await;
+                };
+                runtime.spawn(task.in_current_span());
+            }
+            _ => {
+                tracing::error!(id = %self.claim.id(), call = ending.call(), "gave up on a write; the claim is left to lapse")
+            }
+        }
+    }
+}
+
+impl<St: IdempotencyStore> Drop for Run<St> {
+    fn drop(&mut self) {
+        if let Some(ending) = self.owed.take() {
+            self.pay_in_background(ending);
+        }
+        if let Some(ticket) = self.lease.take() {
+            self.engine.renewer.stop(ticket);
+        }
+        self.engine.tracker.close();
+    }
+}
+
+impl Ending {
+    fn call(&self) -> &'static str {
+        match self {
+            Self::Release => "release",
+            Self::Abandon => "abandon",
+            Self::Complete(_) | Self::NotStored(..) => "complete",
+        }
+    }
+
+    pub(super) fn response(&self) -> Option<StoredResponse> {
+        match self {
+            Self::Release | Self::Abandon => None,
+            Self::Complete(response) => Some(response.clone()),
+            Self::NotStored(status, location) => {
+                Some(StoredResponse::not_stored(*status, location.as_ref()))
+            }
+        }
+    }
+}
+
+/// Returns whether the claim proved lost. A re-sent release or abandon does not apply either, so
+/// only a completion can tell.
+async fn write(
+    store: &impl IdempotencyStore,
+    claim: &Claim,
+    ending: &Ending,
+) -> Result<bool, StoreError> {
+    let marker;
+    let response = match ending {
+        Ending::Release => return store.release(claim).await.map(|_| false),
+        Ending::Abandon => return store.abandon(claim).await.map(|_| false),
+        Ending::Complete(response) => response,
+        Ending::NotStored(status, location) => {
+            marker = StoredResponse::not_stored(*status, location.as_ref());
+            &marker
+        }
+    };
+    Ok(!store.complete(claim, response).await?.applied())
+}

@@ -1,0 +1,79 @@
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
+};
+
+use tokio::sync::Notify;
+
+use crate::profile::Rejection;
+
+/// Counts open claims for the drain, and work without a caller for the cap.
+pub(crate) struct Tracker {
+    open: OwnCacheLine,
+    detached: AtomicUsize,
+    max_detached: usize,
+    is_draining: AtomicBool,
+    idle: Notify,
+}
+
+#[derive(Default)]
+#[repr(align(128))]
+struct OwnCacheLine(AtomicUsize);
+
+/// One piece of work without a caller.
+pub(super) struct Detached(Arc<Tracker>);
+
+impl Tracker {
+    pub(crate) fn new(max_detached: usize) -> Self {
+        Self {
+            open: OwnCacheLine::default(),
+            detached: AtomicUsize::new(0),
+            max_detached,
+            is_draining: AtomicBool::new(false),
+            idle: Notify::new(),
+        }
+    }
+
+    pub(super) fn open(&self) {
+        self.open.0.fetch_add(1, SeqCst);
+    }
+
+    pub(super) fn close(&self) {
+        if self.open.0.fetch_sub(1, SeqCst) == 1 && self.is_draining.load(SeqCst) {
+            self.idle.notify_waiters();
+        }
+    }
+
+    /// Asked after [`open`](Self::open), so that a drain either sees the claim or stops it.
+    pub(super) fn refusal(&self) -> Option<fn() -> Rejection> {
+        if self.is_draining.load(SeqCst) {
+            Some(Rejection::draining)
+        } else if self.detached.load(SeqCst) >= self.max_detached {
+            Some(Rejection::too_much_detached)
+        } else {
+            None
+        }
+    }
+
+    pub(super) fn detach(self: &Arc<Self>) -> Detached {
+        self.detached.fetch_add(1, SeqCst);
+        Detached(self.clone())
+    }
+
+    pub(crate) async fn drain(&self) {
+        self.is_draining.store(true, SeqCst);
+        loop {
+            let idle = self.idle.notified();
+            if self.open.0.load(SeqCst) == 0 {
+                return;
+            }
+            idle.await;
+        }
+    }
+}
+
+impl Drop for Detached {
+    fn drop(&mut self) {
+        self.0.detached.fetch_sub(1, SeqCst);
+    }
+}

@@ -1,0 +1,113 @@
+use std::{error::Error, fmt, sync::Arc};
+
+use http::Request;
+use http_body::Body;
+use tower_layer::Layer;
+
+use crate::{
+    Idempotency, IdempotencyLayerBuilder, IdempotencyStore, Rejection, Workspace,
+    execution::Engine, settings::Settings, store::RecordId,
+};
+
+/// Runs a keyed request's handler once, and replays its response to every retry.
+///
+/// Clones share their state. See the [crate's front page](crate) for an example.
+pub struct IdempotencyLayer<St> {
+    engine: Arc<Engine<St>>,
+}
+
+impl<St: IdempotencyStore> IdempotencyLayer<St> {
+    /// A layer with the default profile and limits.
+    pub fn new(store: St, workspace: Workspace) -> Self {
+        Self::with_settings(store, workspace, Settings::default())
+    }
+
+    /// Starts a layer with other settings.
+    pub fn builder(store: St, workspace: Workspace) -> IdempotencyLayerBuilder<St> {
+        IdempotencyLayerBuilder::new(store, workspace)
+    }
+
+    pub(crate) fn with_settings(store: St, workspace: Workspace, settings: Settings) -> Self {
+        Self { engine: Arc::new(settings.into_engine(store, workspace)) }
+    }
+
+    /// Refuses new claims from now on, and waits until every open one has ended. Replays go on.
+    ///
+    /// Call it after the server's graceful shutdown, which does not wait for handlers whose callers
+    /// have left. It can take as long as the
+    /// [deadline](IdempotencyLayerBuilder::detached_deadline) for such work and for its record, so
+    /// put a timeout around it if you have less.
+    ///
+    /// ```no_run
+    /// # use tower_idempotency::*;
+    /// # async fn run(listener: tokio::net::TcpListener, router: axum::Router) -> std::io::Result<()> {
+    /// # let layer = IdempotencyLayer::new(MemoryStore::new(), Workspace::single());
+    /// axum::serve(listener, router.layer(layer.clone()))
+    ///     .with_graceful_shutdown(async { _ = tokio::signal::ctrl_c().await })
+    ///     .await?;
+    /// layer.drain().await;
+    /// # Ok(()) }
+    /// ```
+    pub async fn drain(&self) {
+        self.engine.tracker.drain().await;
+    }
+
+    /// The store, for [looking a key up](IdempotencyStore::lookup) or
+    /// [forgetting it](IdempotencyStore::forget).
+    pub fn store(&self) -> &St {
+        &self.engine.store
+    }
+
+    /// The id of the record that a request belongs to, under any settings.
+    ///
+    /// ```
+    /// # use tower_idempotency::*;
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let layer = IdempotencyLayer::new(MemoryStore::new(), Workspace::credentials());
+    /// let request = http::Request::post("/v1/messages")
+    ///     .header("authorization", "Bearer acme")
+    ///     .header("idempotency-key", "order-1")
+    ///     .body(String::new())?;
+    /// let id = layer.record_id(request).await?;
+    /// assert_eq!(layer.store().lookup(&id).await?, None);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// The rejection that the request would get, or `key_missing` if it would pass through.
+    pub async fn record_id<B>(&self, request: Request<B>) -> Result<RecordId, Rejection>
+    where
+        B: Body,
+        B::Error: Into<Box<dyn Error + Send + Sync>>,
+    {
+        let (reader, (head, body)) = (&self.engine.reader, request.into_parts());
+        let key = reader.key(&head).and_then(|key| key.ok_or_else(|| reader.key_missing()));
+        let key = key.map_err(Rejection::bad_request)?;
+        let (id, ..) = reader.read(&key, &head, body).await.map_err(Rejection::bad_request)?;
+        Ok(id)
+    }
+}
+
+impl<S, St> Layer<S> for IdempotencyLayer<St> {
+    type Service = Idempotency<S, St>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        Idempotency::new(inner, self.engine.clone())
+    }
+}
+
+impl<St> Clone for IdempotencyLayer<St> {
+    fn clone(&self) -> Self {
+        Self { engine: self.engine.clone() }
+    }
+}
+
+impl<St> fmt::Debug for IdempotencyLayer<St> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("IdempotencyLayer")
+            .field("workspace", &self.engine.reader.workspace)
+            .field("timing", &self.engine.timing)
+            .finish_non_exhaustive()
+    }
+}

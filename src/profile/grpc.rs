@@ -1,0 +1,67 @@
+//! gRPC says 200 to everything, and puts the real status in a header or a trailer.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header::CONTENT_TYPE};
+
+use super::{Rejection, RejectionKind};
+use crate::request::media_type;
+
+const STATUS: HeaderName = HeaderName::from_static("grpc-status");
+const MESSAGE: HeaderName = HeaderName::from_static("grpc-message");
+const REJECTION: HeaderName = HeaderName::from_static("idempotency-rejection");
+
+const INVALID_ARGUMENT: u16 = 3;
+const ALREADY_EXISTS: u16 = 6;
+const RESOURCE_EXHAUSTED: u16 = 8;
+const FAILED_PRECONDITION: u16 = 9;
+const ABORTED: u16 = 10;
+const INTERNAL: u16 = 13;
+const UNAVAILABLE: u16 = 14;
+
+/// gRPC-Web does not count: it hides its trailers in the body.
+pub(crate) fn is_grpc(headers: &HeaderMap) -> bool {
+    matches!(media_type(headers).strip_prefix(b"application/grpc"), Some([] | [b'+', ..]))
+}
+
+/// The HTTP status that stands for the `grpc-status` in `fields`, as `google.rpc.Code` maps them.
+pub(crate) fn http_status(fields: &HeaderMap) -> Option<StatusCode> {
+    let status = match fields.get(STATUS)?.as_bytes() {
+        b"0" => 200,
+        b"1" => 499,
+        b"3" | b"9" | b"11" => 400,
+        b"4" => 504,
+        b"5" => 404,
+        b"6" | b"10" => 409,
+        b"7" => 403,
+        b"8" => 429,
+        b"12" => 501,
+        b"14" => 503,
+        b"16" => 401,
+        _ => 500,
+    };
+    StatusCode::from_u16(status).ok()
+}
+
+/// A trailers-only response.
+pub(super) fn reject(rejection: &Rejection) -> Response<Bytes> {
+    use RejectionKind::*;
+    let code = match rejection.kind() {
+        KeyMissing | KeyInvalid | WorkspaceMissing => INVALID_ARGUMENT,
+        KeyReused => ALREADY_EXISTS,
+        RequestTooLarge => RESOURCE_EXHAUSTED,
+        ResponseNotStored | OriginalFailed | OutcomeUnknown => FAILED_PRECONDITION,
+        InFlight => ABORTED,
+        LayerConflict => INTERNAL,
+        RequestUnreadable | StoreUnavailable | Overloaded => UNAVAILABLE,
+    };
+    let mut response = Response::new(Bytes::new());
+    let headers = response.headers_mut();
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+    headers.insert(STATUS, code.into());
+    headers.insert(REJECTION, HeaderValue::from_static(rejection.kind().code()));
+    // Details are printable ASCII, of which only the percent sign needs encoding.
+    if let Ok(message) = rejection.detail().replace('%', "%25").try_into() {
+        headers.insert(MESSAGE, message);
+    }
+    response
+}

@@ -1,0 +1,111 @@
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{
+    HeaderMap, HeaderName, HeaderValue, Response, StatusCode,
+    header::{CONTENT_TYPE, LOCATION, RETRY_AFTER},
+};
+use serde_json::{Value, json};
+
+use super::{Rejection, RejectionKind, grpc};
+use crate::header::{STRIPE_SHOULD_RETRY, X_SHOULD_RETRY};
+
+pub(crate) type RenderFn = Arc<dyn Fn(&Rejection) -> Option<Response<Bytes>> + Send + Sync>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Dialect {
+    Default,
+    Ietf,
+    Stripe,
+}
+
+/// Puts what the layer has to say on the wire.
+pub(crate) struct Renderer {
+    pub(crate) dialect: Dialect,
+    pub(crate) custom: Option<RenderFn>,
+    pub(crate) replay_marker: HeaderName,
+}
+
+impl Renderer {
+    pub(crate) fn reject(&self, mut rejection: Rejection, is_grpc: bool) -> Response<Bytes> {
+        match (rejection.kind(), self.dialect) {
+            (RejectionKind::KeyReused, Dialect::Ietf) => {
+                rejection.status = StatusCode::UNPROCESSABLE_ENTITY
+            }
+            (RejectionKind::KeyReused, Dialect::Stripe) => {
+                rejection.status = StatusCode::BAD_REQUEST
+            }
+            _ => {}
+        }
+        let mut response = if is_grpc {
+            grpc::reject(&rejection)
+        } else if let Some(response) = self.custom.as_ref().and_then(|render| render(&rejection)) {
+            response
+        } else if self.dialect == Dialect::Stripe {
+            stripe_error(&rejection)
+        } else {
+            problem(&rejection)
+        };
+
+        let headers = response.headers_mut();
+        let should_retry =
+            HeaderValue::from_static(if rejection.should_retry() { "true" } else { "false" });
+        if self.dialect == Dialect::Stripe {
+            headers.entry(STRIPE_SHOULD_RETRY).or_insert(should_retry.clone());
+        }
+        headers.entry(X_SHOULD_RETRY).or_insert(should_retry);
+        if let Some(wait) = rejection.retry_after() {
+            headers.entry(RETRY_AFTER).or_insert(wait.as_secs().into());
+        }
+        if let Some(location) = rejection.location() {
+            headers.entry(LOCATION).or_insert(location.clone());
+        }
+        response.extensions_mut().insert(rejection);
+        response
+    }
+
+    pub(crate) fn mark_replay(&self, headers: &mut HeaderMap, is_failure: bool) {
+        // A map that the handler filled to the brim is still replayed.
+        let _ = headers.try_insert(&self.replay_marker, const { HeaderValue::from_static("true") });
+        if is_failure && self.dialect == Dialect::Stripe {
+            let _ = headers.try_insert(STRIPE_SHOULD_RETRY, HeaderValue::from_static("false"));
+        }
+    }
+}
+
+/// RFC 9457. The type is left at `about:blank`, which makes the title the status's own phrase.
+fn problem(rejection: &Rejection) -> Response<Bytes> {
+    let mut body = json!({
+        "type": "about:blank",
+        "title": rejection.status().canonical_reason(),
+        "status": rejection.status().as_u16(),
+        "code": rejection.kind().code(),
+        "detail": rejection.detail(),
+    });
+    if let Some(status) = rejection.original_status() {
+        body["original_status"] = status.as_u16().into();
+    }
+    if let Some(location) = rejection.location() {
+        body["location"] = String::from_utf8_lossy(location.as_bytes()).into();
+    }
+    json_response(rejection, "application/problem+json", &body)
+}
+
+fn stripe_error(rejection: &Rejection) -> Response<Bytes> {
+    let mut error = json!({ "type": "idempotency_error", "message": rejection.detail() });
+    if rejection.kind() == RejectionKind::InFlight {
+        error["code"] = "idempotency_key_in_use".into();
+    }
+    json_response(rejection, "application/json", &json!({ "error": error }))
+}
+
+fn json_response(
+    rejection: &Rejection,
+    content_type: &'static str,
+    body: &Value,
+) -> Response<Bytes> {
+    let mut response = Response::new(body.to_string().into());
+    *response.status_mut() = rejection.status();
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+}

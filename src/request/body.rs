@@ -1,0 +1,74 @@
+use std::{
+    fmt,
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use bytes::Bytes;
+use http::HeaderMap;
+use http_body::{Body, Frame, SizeHint};
+use pin_project_lite::pin_project;
+
+use crate::record::{Chunks, MapFrame, PolledFrame};
+
+pin_project! {
+    /// The request body that the inner service gets: the caller's own if the request passed
+    /// through, or else the same bytes and trailers, already read.
+    pub struct RequestBody<B> {
+        #[pin]
+        kind: Kind<B>,
+    }
+}
+
+pin_project! {
+    #[project = KindProjection]
+    enum Kind<B> {
+        Unread { #[pin] body: B },
+        Buffered { chunks: Chunks, trailers: Option<Box<HeaderMap>> },
+    }
+}
+
+impl<B> RequestBody<B> {
+    pub(crate) fn unread(body: B) -> Self {
+        Self { kind: Kind::Unread { body } }
+    }
+
+    pub(super) fn buffered(chunks: Chunks, trailers: Option<Box<HeaderMap>>) -> Self {
+        Self { kind: Kind::Buffered { chunks, trailers } }
+    }
+}
+
+impl<B: Body> Body for RequestBody<B> {
+    type Data = Bytes;
+    type Error = B::Error;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> PolledFrame<Bytes, B::Error> {
+        match self.project().kind.project() {
+            KindProjection::Unread { body } => body.poll_frame(cx).map_frame(),
+            KindProjection::Buffered { chunks, trailers } => {
+                let trailers = || trailers.take().map(|trailers| Frame::trailers(*trailers));
+                Poll::Ready(chunks.pop().map(Frame::data).or_else(trailers).map(Ok))
+            }
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match &self.kind {
+            Kind::Unread { body } => body.is_end_stream(),
+            Kind::Buffered { chunks, trailers } => chunks.is_empty() && trailers.is_none(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.kind {
+            Kind::Unread { body } => body.size_hint(),
+            Kind::Buffered { chunks, trailers } => chunks.size_hint(trailers.is_none()),
+        }
+    }
+}
+
+impl<B> fmt::Debug for RequestBody<B> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RequestBody").finish_non_exhaustive()
+    }
+}

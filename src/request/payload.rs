@@ -1,0 +1,183 @@
+use std::{fmt, sync::Arc};
+
+use http::{HeaderName, header::CONTENT_TYPE, request::Parts};
+
+use super::{
+    json::{self, MemberPath},
+    media_type,
+    multipart::MultipartHasher,
+};
+use crate::record::{Chunks, Digest, Domain, Hasher};
+
+/// Says when two requests to one endpoint have the same payload.
+///
+/// Changing it makes the retries of live keys mismatch.
+///
+/// ```
+/// use http::HeaderName;
+/// use tower_idempotency::{IdempotencyLayer, MemoryStore, Payload, Workspace};
+///
+/// let payload = Payload::canonical_json_ignoring(["sent_at", "/meta/trace_id"])
+///     .with_header(HeaderName::from_static("api-version"));
+/// let layer = IdempotencyLayer::builder(MemoryStore::new(), Workspace::credentials())
+///     .payload(payload)
+///     .build()?;
+/// # Ok::<_, tower_idempotency::ConfigError>(())
+/// ```
+#[derive(Clone, Default)]
+pub struct Payload {
+    body: BodyRule,
+    headers: Vec<HeaderName>,
+}
+
+#[derive(Clone, Default)]
+enum BodyRule {
+    #[default]
+    Bytes,
+    Json {
+        ignored: Vec<MemberPath>,
+    },
+    Custom(Arc<DigestFn>),
+}
+
+type DigestFn = dyn Fn(&Parts, &[u8]) -> Digest + Send + Sync;
+
+/// Hashes a body as it arrives, where its rule allows that.
+pub(super) enum BodyHasher {
+    Bytes(Hasher),
+    Multipart(Box<MultipartHasher>),
+    Deferred,
+}
+
+impl Payload {
+    /// The body's exact bytes, but for a multipart boundary. This is the default.
+    pub fn bytes() -> Self {
+        Self::default()
+    }
+
+    /// The body's JSON value: member order, white space and escapes do not matter.
+    ///
+    /// Nothing is rounded or dropped, so `1` differs from `1.0` and repeated members count. These
+    /// bodies are compared as [`bytes`](Self::bytes):
+    ///
+    /// - one whose `Content-Type` is present and neither `application/json` nor `*+json`;
+    /// - one that is not valid JSON;
+    /// - one that nests deeper than 128, or has over 262,144 members in an object and its parents.
+    pub fn canonical_json() -> Self {
+        Self::canonical_json_ignoring::<&str>([])
+    }
+
+    /// As [`canonical_json`](Self::canonical_json), without the given members. Each is a name in
+    /// the top-level object or, if it starts with `/`, a JSON Pointer to a member.
+    pub fn canonical_json_ignoring<T: AsRef<str>>(members: impl IntoIterator<Item = T>) -> Self {
+        let ignored =
+            members.into_iter().map(|member| json::member_path(member.as_ref())).collect();
+        Self { body: BodyRule::Json { ignored }, headers: Vec::new() }
+    }
+
+    /// What a closure makes of the request head and the whole body.
+    ///
+    /// Requests for which it returns the same bytes get each other's response, so it must keep all
+    /// that the handler acts on.
+    ///
+    /// ```
+    /// let payload = tower_idempotency::Payload::from_fn(|_head, body| body.trim_ascii().to_vec());
+    /// ```
+    pub fn from_fn<F, T>(essence: F) -> Self
+    where
+        F: Fn(&Parts, &[u8]) -> T + Send + Sync + 'static,
+        T: AsRef<[u8]>,
+    {
+        let digest = move |head: &Parts, body: &[u8]| {
+            Hasher::new(Domain::Custom).raw(essence(head, body).as_ref()).finish()
+        };
+        Self { body: BodyRule::Custom(Arc::new(digest)), headers: Vec::new() }
+    }
+
+    /// Also compares the values of a request header.
+    #[must_use]
+    pub fn with_header(mut self, name: HeaderName) -> Self {
+        // Sorted, so that reordering these calls changes no fingerprint.
+        if let Err(index) = self.headers.binary_search_by(|other| other.as_str().cmp(name.as_str()))
+        {
+            self.headers.insert(index, name);
+        }
+        self
+    }
+
+    pub(super) fn hasher(&self, head: &Parts) -> BodyHasher {
+        let media_type = media_type(&head.headers);
+        let is_multipart =
+            media_type.get(..10).is_some_and(|start| start.eq_ignore_ascii_case(b"multipart/"));
+        match self.body {
+            BodyRule::Custom(_) => BodyHasher::Deferred,
+            BodyRule::Json { .. } if may_be_json(media_type) => BodyHasher::Deferred,
+            _ if is_multipart => {
+                BodyHasher::Multipart(Box::new(MultipartHasher::new(content_type(head))))
+            }
+            _ => BodyHasher::Bytes(Hasher::new(Domain::Bytes)),
+        }
+    }
+
+    pub(super) fn finish(
+        &self,
+        hasher: &mut BodyHasher,
+        head: &Parts,
+        body: &mut Chunks,
+    ) -> Digest {
+        let exact =
+            |hasher: &mut Hasher, body: &Chunks| body.iter().fold(hasher, Hasher::raw).finish();
+        let digest = match (hasher, &self.body) {
+            (BodyHasher::Bytes(hasher), _) => hasher.finish(),
+            // The same bytes are other parts under another boundary.
+            (BodyHasher::Multipart(hasher), _) => hasher.finish().unwrap_or_else(|| {
+                exact(Hasher::new(Domain::Bytes).field(content_type(head)), body)
+            }),
+            (BodyHasher::Deferred, rule) => match rule {
+                BodyRule::Custom(digest) => Some(digest(head, body.make_contiguous())),
+                BodyRule::Json { ignored } => json::digest(body.make_contiguous(), ignored),
+                BodyRule::Bytes => None,
+            }
+            .unwrap_or_else(|| exact(&mut Hasher::new(Domain::Bytes), body)),
+        };
+        if self.headers.is_empty() {
+            return digest;
+        }
+        let mut hasher = Hasher::new(Domain::Headers);
+        for name in &self.headers {
+            hasher.field(name.as_ref()).values(head.headers.get_all(name));
+        }
+        hasher.raw(&digest).finish()
+    }
+}
+
+impl BodyHasher {
+    pub(super) fn update(&mut self, chunk: &[u8]) {
+        match self {
+            Self::Bytes(hasher) => _ = hasher.raw(chunk),
+            Self::Multipart(hasher) => hasher.update(chunk),
+            Self::Deferred => {}
+        }
+    }
+}
+
+fn content_type(head: &Parts) -> &[u8] {
+    head.headers.get(CONTENT_TYPE).map_or(&[], |value| value.as_bytes())
+}
+
+fn may_be_json(media_type: &[u8]) -> bool {
+    media_type.is_empty()
+        || media_type.eq_ignore_ascii_case(b"application/json")
+        || media_type.last_chunk::<5>().is_some_and(|suffix| suffix.eq_ignore_ascii_case(b"+json"))
+}
+
+impl fmt::Debug for Payload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let body = match self.body {
+            BodyRule::Bytes => "bytes",
+            BodyRule::Json { .. } => "canonical JSON",
+            BodyRule::Custom(_) => "closure",
+        };
+        f.debug_struct("Payload").field("body", &body).field("headers", &self.headers).finish()
+    }
+}
