@@ -1,0 +1,197 @@
+//! Instances that share a store over links that delay, fail and lose replies.
+
+use std::time::Duration;
+
+use axum::extract::Request;
+use futures_util::FutureExt;
+use http::StatusCode;
+use tokio::time::{Instant, sleep};
+use tower_idempotency::{
+    Attempt, IdempotencyLayer, IdempotencyStore, OnLapse, OnStoreError, Outcome, Workspace,
+    store::{Claim, Owner, RecordId, StoreErrorKind, StoredResponse},
+};
+
+use crate::support::*;
+
+const LEASE: Duration = Duration::from_secs(30);
+
+/// The handler takes `seconds`, answers with `status`, and reports its attempt.
+fn job(seconds: u32, status: u16) -> Request {
+    let mut request = post("k");
+    request.extensions_mut().insert((seconds * SECOND, StatusCode::from_u16(status).unwrap()));
+    request
+}
+
+fn instance(store: &ModelStore, on_lapse: OnLapse) -> (App, Faulty<ModelStore>) {
+    let link = Faulty::new(store.clone());
+    let layer = IdempotencyLayer::builder(link.clone(), Workspace::single()).on_lapse(on_lapse);
+    let app = App::new(layer.build().unwrap(), async |_, request: Request| {
+        let (duration, status) = *request.extensions().get::<(Duration, StatusCode)>().unwrap();
+        sleep(duration).await;
+        let attempt = request.extensions().get::<Attempt>().unwrap();
+        let lost = if attempt.is_lease_lost() { ", lost" } else { "" };
+        (status, format!("attempt {}{lost}", attempt.number()))
+    });
+    (app, link)
+}
+
+/// Instance A, its link, and instance B.
+fn pair() -> (App, Faulty<ModelStore>, App) {
+    let store = ModelStore::default();
+    let (a, link) = instance(&store, OnLapse::TakeOver);
+    (a, link, instance(&store, OnLapse::TakeOver).0)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lease_is_renewed_even_if_the_request_is_not_polled() {
+    let (a, link, b) = pair();
+    link.once(Call::Renew, Fault::LoseReply);
+    let mut first = Box::pin(a.send(job(1, 200)));
+    assert!((&mut first).now_or_never().is_none());
+    for _ in 0..90 {
+        sleep(SECOND).await;
+        b.send(job(0, 200)).await.is("409 in_flight");
+    }
+    first.await.is("200 attempt 1");
+    b.send(job(0, 200)).await.is("200 attempt 1 (replay)");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stale_owner_leaves_its_successors_record_alone() {
+    for (stale_status, successor_seconds) in [(200, 0), (500, 0), (200, 60), (500, 60)] {
+        let (a, link, b) = pair();
+        let stale = a.start(job(60, stale_status)).await;
+        link.cut();
+        sleep(LEASE - SECOND).await;
+        b.send(job(0, 200)).await.is("409 in_flight");
+        sleep(2 * SECOND).await;
+        let successor = b.start(job(successor_seconds, 201)).await;
+        link.mend();
+
+        stale.await.unwrap().is(&format!("{stale_status} attempt 1, lost"));
+        settled(async || a.send(job(0, 200)).await).await.is("201 attempt 2 (replay)");
+        successor.await.unwrap().is("201 attempt 2");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_write_that_races_a_takeover_leaves_one_record() {
+    for (delay, recorded) in [(1, "200 attempt 1, lost (replay)"), (3, "200 attempt 2 (replay)")] {
+        let (a, link, b) = pair();
+        link.plan(move |call| match call {
+            Call::Renew => Some(Fault::DOWN),
+            Call::Complete => Some(Fault::Delay(delay * SECOND)),
+            _ => None,
+        });
+        let first = a.start(job(40, 200)).await;
+        sleep(42 * SECOND).await;
+        b.send(job(0, 200)).await;
+        first.await.unwrap();
+        a.send(job(0, 200)).await.is(recorded);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_takeover_that_fails_does_not_free_the_key() {
+    let (a, link, b) = pair();
+    a.start_and_leave(job(1000, 200)).await;
+    link.cut();
+    sleep(LEASE).await;
+    b.send(job(0, 500)).await.is("500 attempt 2");
+    b.send(request("POST /", &[("idempotency-key", "k")], "other")).await.is("409 key_reused");
+    b.send(job(0, 200)).await.is("200 attempt 3");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_layer_that_never_takes_over_still_accepts_the_late_write() {
+    let store = ModelStore::default();
+    let ((a, link), (b, _)) =
+        (instance(&store, OnLapse::Reject), instance(&store, OnLapse::Reject));
+    let first = a.start(job(60, 200)).await;
+    link.cut();
+    sleep(LEASE).await;
+    b.send(job(0, 200)).await.is("412 outcome_unknown");
+    link.mend();
+    first.await.unwrap().is("200 attempt 1");
+    b.send(job(0, 200)).await.is("200 attempt 1 (replay)");
+    assert_eq!(b.runs(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn calls_that_are_sent_twice_change_nothing() {
+    let (a, link, _) = pair();
+    link.plan(|_| Some(Fault::Resend));
+    a.send(job(60, 500)).await.is("500 attempt 1");
+    a.send(job(60, 200)).await.is("200 attempt 1");
+    a.send(job(0, 200)).await.is("200 attempt 1 (replay)");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_claim_that_timed_out_is_released() {
+    let (a, link, _) = pair();
+    link.once(Call::Claim, Fault::LoseReply);
+    let start = Instant::now();
+    a.send(job(0, 200)).await.is("503 store_unavailable");
+    assert_eq!((start.elapsed(), a.runs()), (5 * SECOND, 0));
+    sleep(SECOND).await;
+    a.send(job(0, 200)).await.is("200 attempt 1");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_store_call_is_cut_to_fit_a_short_lease() {
+    let link = Faulty::new(ModelStore::default());
+    link.once(Call::Claim, Fault::LoseReply);
+    let layer = IdempotencyLayer::builder(link, Workspace::single()).lease(3 * SECOND);
+    let start = Instant::now();
+    App::counting(layer.build().unwrap()).send(post("k")).await.is("503 store_unavailable");
+    assert_eq!(start.elapsed(), SECOND);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_last_write_lands_after_an_outage() {
+    for (status, retry) in [(201, "201 attempt 1 (replay)"), (500, "200 attempt 1")] {
+        let (a, link, b) = pair();
+        let first = a.start(job(1, status)).await;
+        link.cut();
+        first.await.unwrap().is(&format!("{status} attempt 1"));
+        sleep(3 * LEASE).await;
+        link.mend();
+        sleep(2 * SECOND).await;
+        b.send(job(0, 200)).await.is(retry);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_store_that_is_down_means_no_run_unless_asked_for() {
+    let link = Faulty::new(ModelStore::default());
+    link.cut();
+    let strict = App::counting(layer(link.clone()));
+    assert!(strict.send(post("k")).await.is("503 store_unavailable").should_retry());
+    assert_eq!(strict.runs(), 0);
+
+    let layer = IdempotencyLayer::builder(link.clone(), Workspace::single());
+    let open = App::counting(layer.on_store_error(OnStoreError::RunUnprotected).build().unwrap());
+    let reply = open.send(post("k")).await;
+    assert_eq!(reply.is("200 run 1").header("idempotency-unprotected"), Some("true"));
+    assert_eq!(reply.extensions.get(), Some(&Outcome::Unprotected));
+
+    link.plan(|_| Some(Fault::Fail(StoreErrorKind::Unreadable)));
+    open.send(post("k")).await.is("503 store_unavailable").says("unreadable");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unreadable_record_is_not_an_absent_one() {
+    let (store, id) = (ModelStore::default(), RecordId::new("", "k"));
+    let app = App::counting(layer(store.clone()));
+    app.send(post("k")).await.is("200 run 1");
+    let fingerprint = *store.lookup(&id).await.unwrap().unwrap().fingerprint();
+    let claim = Claim::new(id, fingerprint, Owner::from_bytes([0; 16]));
+
+    for damaged in [&b""[..], b"\x01\x00\x00", b"\x09later"] {
+        store.forget(&id).await.unwrap();
+        store.claim(&claim).await.unwrap();
+        store.complete(&claim, &StoredResponse::from_bytes(damaged)).await.unwrap();
+        app.send(post("k")).await.is("503 store_unavailable").says("unreadable");
+    }
+    assert_eq!(app.runs(), 1);
+}

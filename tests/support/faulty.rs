@@ -1,0 +1,126 @@
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use tokio::time::sleep;
+use tower_idempotency::{
+    IdempotencyStore,
+    store::{
+        Claim, ClaimOutcome, Receipt, Record, RecordId, StoreError, StoreErrorKind, StoredResponse,
+    },
+};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Call {
+    Claim,
+    Renew,
+    Complete,
+    Release,
+    Abandon,
+    Lookup,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Fault {
+    /// The call fails without reaching the store.
+    Fail(StoreErrorKind),
+    /// The call applies, and its reply never comes.
+    LoseReply,
+    /// The call applies, its reply is lost, and the driver sends it again.
+    Resend,
+    /// The call takes this long to reach the store.
+    Delay(Duration),
+}
+
+impl Fault {
+    pub(crate) const DOWN: Self = Self::Fail(StoreErrorKind::Unavailable);
+}
+
+type Plan = Box<dyn FnMut(Call) -> Option<Fault> + Send>;
+
+/// One instance's link to a store, which delays, fails and loses replies as the test plans.
+#[derive(Clone)]
+pub(crate) struct Faulty<St> {
+    store: St,
+    plan: Arc<Mutex<Plan>>,
+}
+
+impl<St> Faulty<St> {
+    pub(crate) fn new(store: St) -> Self {
+        Self { store, plan: Arc::new(Mutex::new(Box::new(|_| None))) }
+    }
+
+    pub(crate) fn plan(&self, plan: impl FnMut(Call) -> Option<Fault> + Send + 'static) {
+        *self.plan.lock().unwrap() = Box::new(plan);
+    }
+
+    pub(crate) fn once(&self, target: Call, fault: Fault) {
+        let mut fault = Some(fault);
+        self.plan(move |call| fault.take_if(|_| call == target));
+    }
+
+    pub(crate) fn cut(&self) {
+        self.plan(|_| Some(Fault::DOWN));
+    }
+
+    pub(crate) fn mend(&self) {
+        self.plan(|_| None);
+    }
+
+    async fn pass<T, F>(&self, call: Call, send: impl Fn() -> F) -> Result<T, StoreError>
+    where
+        F: Future<Output = Result<T, StoreError>>,
+    {
+        let fault = self.plan.lock().unwrap()(call);
+        match fault {
+            None => {}
+            Some(Fault::Fail(kind)) => return Err(StoreError::new(kind, "a planned fault")),
+            Some(Fault::LoseReply) => {
+                send().await?;
+                return std::future::pending().await;
+            }
+            Some(Fault::Resend) => _ = send().await?,
+            Some(Fault::Delay(delay)) => sleep(delay).await,
+        }
+        send().await
+    }
+}
+
+impl<St: IdempotencyStore> IdempotencyStore for Faulty<St> {
+    async fn claim(&self, claim: &Claim) -> Result<ClaimOutcome, StoreError> {
+        self.pass(Call::Claim, || self.store.claim(claim)).await
+    }
+
+    async fn renew(&self, claim: &Claim) -> Result<Receipt, StoreError> {
+        self.pass(Call::Renew, || self.store.renew(claim)).await
+    }
+
+    async fn complete(
+        &self,
+        claim: &Claim,
+        response: &StoredResponse,
+    ) -> Result<Receipt, StoreError> {
+        self.pass(Call::Complete, || self.store.complete(claim, response)).await
+    }
+
+    async fn release(&self, claim: &Claim) -> Result<Receipt, StoreError> {
+        self.pass(Call::Release, || self.store.release(claim)).await
+    }
+
+    async fn abandon(&self, claim: &Claim) -> Result<Receipt, StoreError> {
+        self.pass(Call::Abandon, || self.store.abandon(claim)).await
+    }
+
+    async fn lookup(&self, id: &RecordId) -> Result<Option<Record>, StoreError> {
+        self.pass(Call::Lookup, || self.store.lookup(id)).await
+    }
+
+    async fn forget(&self, id: &RecordId) -> Result<bool, StoreError> {
+        self.store.forget(id).await
+    }
+
+    fn has_leases(&self) -> bool {
+        self.store.has_leases()
+    }
+}

@@ -1,0 +1,37 @@
+//! What the test binaries share. Each uses only a part.
+#![allow(dead_code, unused_imports)]
+
+mod app;
+mod faulty;
+mod model;
+mod reply;
+mod socket;
+
+use std::time::Duration;
+
+pub(crate) use app::{App, Gate, builder, layer, post, request, stream};
+pub(crate) use faulty::{Call, Fault, Faulty};
+pub(crate) use model::{Bug, ModelStore};
+pub(crate) use reply::Reply;
+pub(crate) use socket::{Connection, PROTOCOLS, Protocol, Server, send_to};
+
+pub(crate) const SECOND: Duration = Duration::from_secs(1);
+pub(crate) const DAY: Duration = Duration::from_secs(86_400);
+
+/// Waits for something that happens in another task or process. The bound only ends a hang.
+pub(crate) async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
+    let deadline = tokio::time::Instant::now() + 90 * SECOND;
+    loop {
+        if let Some(found) = probe().await {
+            return found;
+        }
+        assert!(tokio::time::Instant::now() < deadline, "gave up waiting for {what}");
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+}
+
+/// Sends a request again for as long as the layer says that a retry can help.
+pub(crate) async fn settled(mut send: impl AsyncFnMut() -> Reply) -> Reply {
+    eventually("a final answer", async || Some(send().await).filter(|reply| !reply.should_retry()))
+        .await
+}
