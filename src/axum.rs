@@ -1,4 +1,4 @@
-//! [`Attempt`] as an extractor, and [`Recording`] as a response part.
+//! Our types as axum's extractors, responses and response parts.
 
 use std::convert::Infallible;
 
@@ -40,13 +40,8 @@ impl<S: Sync> FromRequestParts<S> for Attempt {
                     "a handler takes an `Attempt`, but no idempotency layer covers its route"
                 );
             }
-            let renderer = Renderer {
-                dialect: Dialect::Default,
-                custom: None,
-                replay_marker: IDEMPOTENT_REPLAYED,
-            };
             let rejection = Rejection::bad_request(RequestError::KeyMissing(IDEMPOTENCY_KEY));
-            renderer.reject(rejection, grpc::is_grpc(&head.headers)).map(Into::into)
+            render(rejection, grpc::is_grpc(&head.headers))
         })
     }
 }
@@ -72,4 +67,24 @@ impl IntoResponse for Recording {
     fn into_response(self) -> Response {
         (self, ()).into_response()
     }
+}
+
+/// The key is freed whatever the profile says of failures: either nothing was committed, or the
+/// record was too, and a finished record is never released.
+#[cfg(feature = "postgres")]
+impl IntoResponse for crate::CommitError {
+    fn into_response(self) -> Response {
+        tracing::warn!(error = %self, "a handler's commit failed");
+        let rejection = match self {
+            Self::ClaimLost => Rejection::in_flight(),
+            Self::Body(_) | Self::Store(_) => Rejection::commit_failed(),
+        };
+        (Recording::Release, render(rejection, false)).into_response()
+    }
+}
+
+fn render(rejection: Rejection, is_grpc: bool) -> Response {
+    let renderer =
+        Renderer { dialect: Dialect::Default, custom: None, replay_marker: IDEMPOTENT_REPLAYED };
+    renderer.reject(rejection, is_grpc).map(Into::into)
 }

@@ -82,6 +82,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use builder::IdempotencyLayerBuilder;
 pub use config_error::ConfigError;
+#[cfg(feature = "postgres")]
+pub use execution::CommitError;
 pub use execution::{Attempt, Outcome, Recording, ResponseBody};
 pub use future::ResponseFuture;
 pub use layer::IdempotencyLayer;
@@ -90,6 +92,12 @@ pub use profile::{
 };
 pub use request::{Payload, RequestBody, Workspace};
 pub use service::Idempotency;
+#[cfg(feature = "postgres")]
+pub use store::PostgresStore;
+#[cfg(feature = "redis")]
+pub use store::RedisStore;
+#[cfg(feature = "sqlite")]
+pub use store::SqliteStore;
 pub use store::{BoxStore, IdempotencyStore, MemoryStore};
 
 type BoxError = Box<dyn std::error::Error + Send + Sync>;

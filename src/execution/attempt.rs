@@ -153,6 +153,17 @@ impl Attempt {
         }
     }
 
+    /// The layer's policy, if the claim is in a shared store.
+    #[cfg(feature = "postgres")]
+    pub(super) fn policy(&self) -> Option<&RecordPolicy> {
+        self.0.lease.as_ref().map(|lease| &*lease.policy)
+    }
+
+    #[cfg(feature = "postgres")]
+    pub(super) fn note_committed(&self) {
+        self.0.is_committed.store(true, SeqCst);
+    }
+
     /// Whether the handler wrote the record in its own transaction.
     pub(super) fn is_committed(&self) -> bool {
         self.0.is_committed.load(SeqCst)

@@ -13,6 +13,8 @@ mod run;
 mod serve;
 mod telemetry;
 mod tracker;
+#[cfg(feature = "postgres")]
+mod transaction;
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
@@ -27,6 +29,8 @@ pub use policy::Recording;
 pub(crate) use policy::{RecordPolicy, StatusFn};
 pub(crate) use serve::serve;
 pub(crate) use tracker::Tracker;
+#[cfg(feature = "postgres")]
+pub use transaction::CommitError;
 
 use crate::{
     profile::{OnLapse, OnMismatch, OnStoreError, Rejection, Renderer},

@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use http::{HeaderMap, StatusCode, header::LOCATION, response::Parts};
+use http::{HeaderMap, HeaderValue, StatusCode, header::LOCATION, response::Parts};
 
 use super::{HeaderFilter, run::Ending};
 use crate::{
@@ -75,8 +75,11 @@ impl RecordPolicy {
     }
 
     pub(super) fn not_stored(&self, head: &Parts) -> Ending {
-        let location = head.headers.get(LOCATION).filter(|_| self.filter.keeps(&LOCATION));
-        Ending::NotStored(head.status, location.cloned())
+        Ending::NotStored(head.status, self.location(head).cloned())
+    }
+
+    pub(super) fn location<'a>(&self, head: &'a Parts) -> Option<&'a HeaderValue> {
+        head.headers.get(LOCATION).filter(|_| self.filter.keeps(&LOCATION))
     }
 
     /// How a run ends whose body was read to its end. gRPC may only now say that it failed.

@@ -228,6 +228,14 @@ impl Rejection {
         )
     }
 
+    #[cfg(all(feature = "axum", feature = "postgres"))]
+    pub(crate) fn commit_failed() -> Self {
+        Self::new(
+            RejectionKind::StoreUnavailable,
+            "The request's transaction did not report a commit. Retry with the same key.",
+        )
+    }
+
     pub(crate) fn draining() -> Self {
         Self::new(
             RejectionKind::Overloaded,

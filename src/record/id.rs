@@ -39,6 +39,14 @@ impl RecordId {
         &self.0
     }
 
+    #[cfg(feature = "redis")]
+    pub(crate) fn to_hex(self) -> [u8; 32] {
+        let mut digits = [0; 32];
+        // The buffer has the one length that cannot fail.
+        let _ = hex::encode_to_slice(self.0, &mut digits);
+        digits
+    }
+
     pub(crate) fn widen(self, part_of_fingerprint: &[u8]) -> Self {
         Self(Hasher::new(Domain::WidenedId).raw(&self.0).raw(part_of_fingerprint).finish())
     }

@@ -100,6 +100,11 @@ impl Claim {
         self.ttl_millis
     }
 
+    #[cfg(any(feature = "postgres", feature = "redis", feature = "sqlite"))]
+    pub(crate) fn lease_millis(&self) -> u64 {
+        self.lease_millis
+    }
+
     /// How long a record is kept when it is finished after its expiry.
     pub(crate) fn grace_millis(&self) -> u64 {
         self.lease_millis.min(self.ttl_millis)

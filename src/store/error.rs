@@ -9,6 +9,8 @@ pub struct StoreError(Box<Inner>);
 
 struct Inner {
     kind: StoreErrorKind,
+    /// What was being done, ending in a colon and a space. Mostly empty.
+    context: String,
     source: BoxError,
 }
 
@@ -29,12 +31,23 @@ pub enum StoreErrorKind {
 impl StoreError {
     /// An error of the given kind. `source` may also be a message.
     pub fn new(kind: StoreErrorKind, source: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
-        Self(Box::new(Inner { kind, source: source.into() }))
+        Self(Box::new(Inner { kind, context: String::new(), source: source.into() }))
     }
 
     /// What the error means for a request.
     pub fn kind(&self) -> StoreErrorKind {
         self.0.kind
+    }
+
+    #[cfg(any(feature = "postgres", feature = "redis", feature = "sqlite"))]
+    pub(crate) fn misconfigured(problem: impl Into<BoxError>) -> Self {
+        Self::new(StoreErrorKind::Misconfigured, problem)
+    }
+
+    #[cfg(any(feature = "postgres", feature = "redis", feature = "sqlite"))]
+    pub(crate) fn context(mut self, context: impl fmt::Display) -> Self {
+        self.0.context = format!("{context}: ");
+        self
     }
 }
 
@@ -46,7 +59,7 @@ impl fmt::Display for StoreError {
             StoreErrorKind::Unreadable => "holds an unreadable record",
             StoreErrorKind::Misconfigured => "is misconfigured",
         };
-        write!(f, "the idempotency store {summary}: {}", self.0.source)
+        write!(f, "the idempotency store {summary}: {}{}", self.0.context, self.0.source)
     }
 }
 
@@ -54,6 +67,7 @@ impl fmt::Debug for StoreError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("StoreError")
             .field("kind", &self.0.kind)
+            .field("context", &self.0.context)
             .field("source", &self.0.source)
             .finish()
     }

@@ -1,0 +1,66 @@
+//! A record as one Redis string, as laid out in `docs/format.md`.
+//!
+//! | Bytes | Hold |
+//! |---|---|
+//! | 1 | the version |
+//! | 1 | `R`unning, `A`bandoned or `F`inished |
+//! | 16 + 32 + 4 | the owner, the fingerprint and the attempt |
+//! | the rest | the response, or else the *gap*: the expiry minus the lease's end, in milliseconds |
+//!
+//! The key expires at the later of those two times, so the gap gives both on the server's clock,
+//! and a first claim needs no script.
+
+use bytes::{Buf, Bytes};
+use redis::Value;
+
+use crate::store::{
+    Claim, Fingerprint, Record, RecordState, StoreError, StoreErrorKind, StoredResponse,
+};
+
+const RUNNING: &[u8] = b"\x01R";
+const FINISHED: &[u8] = b"\x01F";
+const FINGERPRINT_AT: usize = 18;
+
+/// A first claim's value, and how many milliseconds its key lasts.
+pub(super) fn first(claim: &Claim) -> (Vec<u8>, i64) {
+    let (ttl, lease) = (claim.ttl_millis() as i64, claim.lease_millis() as i64);
+    let (attempt, gap) = (1_u32.to_be_bytes(), (ttl - lease).to_be_bytes());
+    let parts = [RUNNING, claim.owner().as_bytes(), claim.fingerprint().as_bytes(), &attempt, &gap];
+    (parts.concat(), ttl.max(lease))
+}
+
+pub(super) fn is_finished(value: &[u8]) -> bool {
+    value.starts_with(FINISHED)
+}
+
+pub(super) fn finished(value: Vec<u8>) -> Result<Record, StoreError> {
+    decode(value, |rest| RecordState::Finished(StoredResponse::from_bytes(rest)))
+}
+
+/// Reads the script's description of a record.
+pub(super) fn described(reply: Value) -> Result<Record, StoreError> {
+    let Value::Array(reply) = reply else { return Err(unreadable()) };
+    let Ok([Value::BulkString(state), Value::BulkString(value)]) = <[_; 2]>::try_from(reply) else {
+        return Err(unreadable());
+    };
+    match &state[..] {
+        b"finished" => finished(value),
+        b"running" => decode(value, |_| RecordState::Running),
+        b"lapsed" => decode(value, |_| RecordState::Lapsed),
+        _ => Err(unreadable()),
+    }
+}
+
+fn decode(value: Vec<u8>, state: impl FnOnce(Bytes) -> RecordState) -> Result<Record, StoreError> {
+    let (mut rest, mut head) = (Bytes::from(value), [0; FINGERPRINT_AT]);
+    let mut fingerprint = [0; 32];
+    let attempt = (rest.try_copy_to_slice(&mut head))
+        .and_then(|()| rest.try_copy_to_slice(&mut fingerprint))
+        .and_then(|()| rest.try_get_u32())
+        .map_err(|_| unreadable())?;
+    Ok(Record::new(Fingerprint::from_bytes(fingerprint), attempt, state(rest)))
+}
+
+pub(super) fn unreadable() -> StoreError {
+    StoreError::new(StoreErrorKind::Unreadable, "the value in Redis is not a record")
+}
