@@ -36,7 +36,7 @@ async fn a_run_survives_a_closed_socket_or_a_reset_stream() {
         dropped.pass().await;
         server.send(protocol, post("k")).await.is("409 in_flight");
         gate.open();
-        settled(async || server.send(protocol, post("k")).await).await.is("200 run 1 (replay)");
+        settled(|| server.send(protocol, post("k"))).await.is("200 run 1 (replay)");
         assert_eq!(app.runs(), 1);
     }
 }
@@ -125,5 +125,5 @@ async fn detached_work_keeps_its_span() {
     let call = app.send(post("k")).instrument(tracing::error_span!("request"));
     assert!(call.now_or_never().is_none());
     gate.open();
-    settled(async || app.send(post("k")).await).await.is("200 request (replay)");
+    settled(|| app.send(post("k"))).await.is("200 request (replay)");
 }

@@ -69,7 +69,7 @@ async fn a_stale_owner_leaves_its_successors_record_alone() {
         link.mend();
 
         stale.await.unwrap().is(&format!("{stale_status} attempt 1, lost"));
-        settled(async || a.send(job(0, 200)).await).await.is("201 attempt 2 (replay)");
+        settled(|| a.send(job(0, 200))).await.is("201 attempt 2 (replay)");
         successor.await.unwrap().is("201 attempt 2");
     }
 }

@@ -107,7 +107,7 @@ async fn recording_does_not_wait_for_a_caller_who_left_or_stopped_reading() {
         feed.data("a");
         feed.data("b");
         drop(feed);
-        settled(async || app.send(post("k")).await).await.is("201 ab (replay)");
+        settled(|| app.send(post("k"))).await.is("201 ab (replay)");
         if let Some(body) = unread {
             assert_eq!(body.collect().await.unwrap().to_bytes(), "ab");
         }

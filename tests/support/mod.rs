@@ -11,6 +11,7 @@ use std::time::Duration;
 
 pub(crate) use app::{App, Gate, builder, layer, post, request, stream};
 pub(crate) use faulty::{Call, Fault, Faulty};
+use futures_util::FutureExt;
 pub(crate) use model::{Bug, ModelStore};
 pub(crate) use reply::Reply;
 pub(crate) use socket::{Connection, PROTOCOLS, Protocol, Server, send_to};
@@ -19,7 +20,10 @@ pub(crate) const SECOND: Duration = Duration::from_secs(1);
 pub(crate) const DAY: Duration = Duration::from_secs(86_400);
 
 /// Waits for something that happens in another task or process. The bound only ends a hang.
-pub(crate) async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
+pub(crate) async fn eventually<T, F: Future<Output = Option<T>>>(
+    what: &str,
+    probe: impl Fn() -> F,
+) -> T {
     let deadline = tokio::time::Instant::now() + 90 * SECOND;
     loop {
         if let Some(found) = probe().await {
@@ -31,7 +35,7 @@ pub(crate) async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Op
 }
 
 /// Sends a request again for as long as the layer says that a retry can help.
-pub(crate) async fn settled(mut send: impl AsyncFnMut() -> Reply) -> Reply {
-    eventually("a final answer", async || Some(send().await).filter(|reply| !reply.should_retry()))
-        .await
+pub(crate) async fn settled<F: Future<Output = Reply>>(send: impl Fn() -> F) -> Reply {
+    let probe = || send().map(|reply| Some(reply).filter(|reply| !reply.should_retry()));
+    eventually("a final answer", probe).await
 }

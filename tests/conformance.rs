@@ -1,0 +1,36 @@
+//! The conformance suite on the stores that need no server, and on stores broken on purpose.
+
+mod support;
+
+use support::{Bug, ModelStore};
+use tower_idempotency::store::testing::broken_rules;
+
+mod memory {
+    tower_idempotency::store_conformance_tests!(tower_idempotency::MemoryStore::new());
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_model_store_breaks_no_rule() {
+    assert_eq!(broken_rules(ModelStore::default()).await, [""; 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_planted_bug_breaks_its_rule() {
+    for (bug, rule) in [
+        (Bug::CheckThenSave, "one_of_many_claims_wins"),
+        (Bug::NoOwnerCheck, "a_stale_owner_changes_nothing"),
+        (Bug::NoRenewal, "a_lease_lapses_unless_it_is_renewed"),
+        (Bug::ForgetsOwnClaim, "every_call_is_safe_to_send_twice"),
+        (Bug::ReleasesFinished, "a_finished_record_never_changes"),
+        (Bug::ReleasesTakeover, "a_released_takeover_is_abandoned"),
+        (Bug::RefusesLateWrite, "a_late_write_wins_if_nobody_took_over"),
+        (Bug::TakesOverAnyPayload, "only_the_same_request_takes_over"),
+        (Bug::ExpiresWhileRunning, "a_record_does_not_expire_while_it_runs"),
+        (Bug::ReplayExtendsExpiry, "a_record_expires_and_nothing_extends_it"),
+        (Bug::NeverExpires, "a_record_expires_and_nothing_extends_it"),
+        (Bug::CutsAtZeroByte, "a_response_comes_back_byte_for_byte"),
+    ] {
+        let broken = broken_rules(ModelStore::with_bug(Some(bug))).await;
+        assert!(broken.contains(&rule), "{bug:?} broke only {broken:?}");
+    }
+}

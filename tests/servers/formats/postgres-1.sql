@@ -1,0 +1,82 @@
+-- A database of version 1, with a finished, a renewed and an abandoned record.
+CREATE TABLE "idempotency_records" (
+    expires_at  timestamptz NOT NULL,
+    lease_until timestamptz NOT NULL,
+    attempt     integer NOT NULL,
+    id          bytea PRIMARY KEY,
+    fingerprint bytea NOT NULL,
+    owner       bytea,
+    response    bytea
+);
+CREATE INDEX ON "idempotency_records" (expires_at);
+CREATE TABLE IF NOT EXISTS "idempotency_records_leases" (
+    lease_until timestamptz NOT NULL,
+    id          bytea PRIMARY KEY,
+    owner       bytea NOT NULL
+);
+CREATE OR REPLACE FUNCTION "idempotency_records_is_running"(
+    id bytea, owner bytea, lease_until timestamptz, is_unfinished boolean
+) RETURNS boolean LANGUAGE sql AS $$
+    SELECT $4 AND $2 IS NOT NULL AND ($3 > clock_timestamp() OR EXISTS (
+        SELECT FROM "idempotency_records_leases" renewal
+        WHERE renewal.id = $1 AND renewal.owner = $2 AND renewal.lease_until > clock_timestamp()
+    ))
+$$;
+CREATE OR REPLACE FUNCTION "idempotency_records_claim"(
+    claim_id bytea, claim_owner bytea, claim_fingerprint bytea,
+    ttl_ms bigint, lease_ms bigint, may_take_over boolean,
+    OUT its_fingerprint bytea, OUT its_attempt integer, OUT is_running boolean, OUT its_response bytea
+) LANGUAGE plpgsql AS $$
+DECLARE
+    held record;
+    is_locked boolean := false;
+    is_expired boolean;
+BEGIN
+    LOOP
+        SELECT * INTO held FROM "idempotency_records" WHERE id = claim_id;
+        IF NOT FOUND THEN
+            INSERT INTO "idempotency_records" (expires_at, lease_until, attempt, id, fingerprint, owner)
+            VALUES (
+                clock_timestamp() + ttl_ms * interval '1 ms', clock_timestamp() + lease_ms * interval '1 ms',
+                1, claim_id, claim_fingerprint, claim_owner
+            ) ON CONFLICT DO NOTHING;
+            CONTINUE WHEN NOT FOUND;
+            its_attempt := 1;
+            RETURN;
+        END IF;
+        its_attempt := held.attempt;
+        is_running := held.response IS NULL
+            AND "idempotency_records_is_running"(held.id, held.owner, held.lease_until, true);
+        is_expired := NOT is_running AND held.expires_at <= clock_timestamp();
+        IF is_expired THEN
+            its_attempt := 1;
+        ELSIF held.response IS NULL AND held.owner = claim_owner THEN
+            IF is_running THEN
+                RETURN;
+            END IF;
+        ELSIF held.response IS NULL AND NOT is_running AND may_take_over
+            AND held.fingerprint = claim_fingerprint THEN
+            its_attempt := least(held.attempt, 2147483646) + 1;
+        ELSE
+            its_fingerprint := held.fingerprint;
+            its_response := held.response;
+            RETURN;
+        END IF;
+        EXIT WHEN is_locked;
+        PERFORM FROM "idempotency_records" WHERE id = claim_id FOR UPDATE;
+        is_locked := FOUND;
+    END LOOP;
+    UPDATE "idempotency_records"
+    SET expires_at = CASE WHEN is_expired THEN clock_timestamp() + ttl_ms * interval '1 ms' ELSE expires_at END,
+        lease_until = clock_timestamp() + lease_ms * interval '1 ms',
+        attempt = its_attempt, fingerprint = claim_fingerprint, owner = claim_owner, response = NULL
+    WHERE id = claim_id;
+END
+$$;
+CREATE OR REPLACE FUNCTION "idempotency_records_version"() RETURNS integer LANGUAGE sql AS 'SELECT 1';
+
+INSERT INTO idempotency_records VALUES
+    ('2200-01-01', '2000-01-01', 2, '\x01010101010101010101010101010101', '\x0707070707070707070707070707070707070707070707070707070707070707', '\x09090909090909090909090909090909', '\x0103'),
+    ('2200-01-01', '2000-01-01', 2, '\x02020202020202020202020202020202', '\x0707070707070707070707070707070707070707070707070707070707070707', '\x09090909090909090909090909090909', NULL),
+    ('2200-01-01', '2200-01-01', 2, '\x03030303030303030303030303030303', '\x0707070707070707070707070707070707070707070707070707070707070707', NULL, NULL);
+INSERT INTO idempotency_records_leases VALUES ('2200-01-01', '\x02020202020202020202020202020202', '\x09090909090909090909090909090909');

@@ -1,0 +1,16 @@
+//! Real servers and separate processes. `tests/run` installs what these tests start.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod conformance;
+mod harness;
+mod instances;
+mod ledger;
+mod messages;
+mod postgres;
+mod redis_failover;
+mod redis_server;
+mod sqlite;
+mod tls;
+mod transaction;
