@@ -149,7 +149,7 @@ where
     ResBody: Body<Error: Send> + Send + 'static,
 {
     let claimed_at = run.engine.store.has_leases().then(Instant::now);
-    let number = match claim(&mut run).await {
+    let number = match claim(&mut run, claimed_at).await {
         Ok(number) => number,
         Err(obstacle) => return Err((job, obstacle)),
     };
@@ -172,7 +172,10 @@ where
 }
 
 /// Returns the attempt's number if the claim is granted.
-async fn claim<St: IdempotencyStore>(run: &mut Run<St>) -> Result<u32, Obstacle> {
+async fn claim<St: IdempotencyStore>(
+    run: &mut Run<St>,
+    sent_at: Option<Instant>,
+) -> Result<u32, Obstacle> {
     if let Some(refusal) = run.engine.tracker.refusal() {
         return Err(Box::pin(look_without_claiming(run, refusal)).await);
     }
@@ -183,6 +186,12 @@ async fn claim<St: IdempotencyStore>(run: &mut Run<St>) -> Result<u32, Obstacle>
         .call_store("claim", run.claim.id(), || run.engine.store.claim(&run.claim))
         .await
     {
+        // The process was paused, and another attempt may have run meanwhile.
+        Ok(ClaimOutcome::Granted { .. })
+            if sent_at.is_some_and(|sent_at| sent_at.elapsed() >= run.claim.lease()) =>
+        {
+            Err(Obstacle::Refused(Rejection::lapsed_before_start))
+        }
         Ok(ClaimOutcome::Granted { attempt }) => Ok(attempt),
         Ok(ClaimOutcome::Existing(record)) => {
             run.owe(None);

@@ -228,6 +228,13 @@ impl Rejection {
         )
     }
 
+    pub(crate) fn lapsed_before_start() -> Self {
+        Self::new(
+            RejectionKind::StoreUnavailable,
+            "The idempotency store's answer came too late, so this request did not run. Retry with the same key.",
+        )
+    }
+
     #[cfg(all(feature = "axum", feature = "postgres"))]
     pub(crate) fn commit_failed() -> Self {
         Self::new(

@@ -138,6 +138,18 @@ async fn a_claim_that_timed_out_is_released() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_claim_that_lapsed_before_its_handler_started_does_not_run() {
+    let (a, link, b) = pair();
+    link.once(Call::Claim, Fault::DelayReply(SECOND));
+    let mut paused = Box::pin(a.send(job(0, 200)));
+    assert!((&mut paused).now_or_never().is_none());
+    sleep(LEASE).await;
+    b.send(job(0, 200)).await.is("200 attempt 2");
+    paused.await.is("503 store_unavailable");
+    assert_eq!(a.runs(), 0);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_store_call_is_cut_to_fit_a_short_lease() {
     let link = Faulty::new(ModelStore::default());
     link.once(Call::Claim, Fault::LoseReply);

@@ -29,6 +29,8 @@ pub(crate) enum Fault {
     LoseReply,
     /// The call applies, its reply is lost, and the driver sends it again.
     Resend,
+    /// The call applies, and its reply takes this long.
+    DelayReply(Duration),
     /// The call takes this long to reach the store.
     Delay(Duration),
 }
@@ -79,6 +81,11 @@ impl<St> Faulty<St> {
             Some(Fault::LoseReply) => {
                 send().await?;
                 return std::future::pending().await;
+            }
+            Some(Fault::DelayReply(delay)) => {
+                let reply = send().await?;
+                sleep(delay).await;
+                return Ok(reply);
             }
             Some(Fault::Resend) => _ = send().await?,
             Some(Fault::Delay(delay)) => sleep(delay).await,
