@@ -66,6 +66,8 @@
 #[cfg(feature = "axum")]
 mod axum;
 mod builder;
+#[cfg(feature = "client")]
+pub mod client;
 mod config_error;
 mod execution;
 mod future;

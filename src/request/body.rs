@@ -12,8 +12,8 @@ use pin_project_lite::pin_project;
 use crate::record::{Chunks, MapFrame, PolledFrame};
 
 pin_project! {
-    /// The request body that the inner service gets: the caller's own if the request passed
-    /// through, or else the same bytes and trailers, already read.
+    /// The request body that the inner service gets: the caller's own, or else the same bytes
+    /// and trailers, already read.
     pub struct RequestBody<B> {
         #[pin]
         kind: Kind<B>,
@@ -33,8 +33,14 @@ impl<B> RequestBody<B> {
         Self { kind: Kind::Unread { body } }
     }
 
-    pub(super) fn buffered(chunks: Chunks, trailers: Option<Box<HeaderMap>>) -> Self {
+    pub(crate) fn buffered(chunks: Chunks, trailers: Option<Box<HeaderMap>>) -> Self {
         Self { kind: Kind::Buffered { chunks, trailers } }
+    }
+
+    #[cfg(feature = "client")]
+    pub(crate) fn try_clone(&self) -> Option<Self> {
+        let Kind::Buffered { chunks, trailers } = &self.kind else { return None };
+        Some(Self::buffered(chunks.clone(), trailers.clone()))
     }
 }
 

@@ -1,0 +1,45 @@
+//! The caller's half: one key for each logical call, and retries that are safe because of it.
+//!
+//! [`KeyLayer`] goes outside [`RetryLayer`], so that every attempt has the same key. Both wrap a
+//! service of `http::Request`, such as hyper-util's client, or, with the `reqwest` feature, a
+//! `reqwest::Client`.
+//!
+//! ```
+//! use tower::{ServiceBuilder, ServiceExt};
+//! use tower_idempotency::client::{CallInfo, KeyLayer, RetryLayer};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let transport = axum::Router::new().fallback(async || "charged");
+//! let client = ServiceBuilder::new().layer(KeyLayer::new()).layer(RetryLayer::new()).service(transport);
+//!
+//! let request = http::Request::post("/charges").body("amount=5".to_owned())?;
+//! let response = client.oneshot(request).await?;
+//!
+//! let call = response.extensions().get::<CallInfo>().unwrap();
+//! assert_eq!((call.key().unwrap().len(), call.attempts(), call.is_replay()), (36, 1, false));
+//! # Ok(()) }
+//! ```
+//!
+//! # Caveats
+//!
+//! - **A key stands for one business operation.** An automatic key lives only as long as the call.
+//!   To survive your own crash, set the header yourself: [derive](derive_key) the key from ids, or
+//!   [make one](random_key) and store it before sending.
+//! - **The server must honour the key.** A retried POST runs twice on one that ignores it.
+//! - **Retries and timeouts end with the response's head.** If its body then breaks, send the
+//!   request again with [`CallInfo::key`], within the server's 24 hours.
+
+mod builder;
+mod call;
+mod key;
+mod message;
+mod policy;
+#[cfg(feature = "reqwest")]
+mod reqwest;
+mod retry;
+
+pub use builder::{Backoff, RetryLayerBuilder};
+pub use call::{CallError, CallErrorKind, CallFuture, CallInfo};
+pub use key::{KeyLayer, Keyed, derive_key, random_key};
+pub use policy::AttemptResult;
+pub use retry::{Retry, RetryLayer};

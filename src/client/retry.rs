@@ -1,0 +1,201 @@
+use std::{
+    error::Error,
+    fmt,
+    pin::pin,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use http::{HeaderMap, Request, Response};
+use http_body::Body;
+use tokio::time::{Instant, timeout_at};
+use tower::{
+    ServiceExt,
+    retry::budget::{Budget, TpsBudget},
+    service_fn,
+};
+use tower_layer::Layer;
+use tower_service::Service;
+
+use super::{
+    CallError, CallErrorKind, CallFuture, CallInfo, RetryLayerBuilder,
+    builder::Settings,
+    key::find_key,
+    message::{Incoming, Outgoing},
+    policy::{CallPolicy, Numbered},
+};
+use crate::{
+    BoxError, RequestBody,
+    record::{Chunks, Stop, read_body},
+};
+
+/// Retries a call whose outcome is unknown, if it has a key or an idempotent method.
+///
+/// When the attempts, the budget or the time run out, the last response or error is the result.
+/// A body that cannot be sent twice is sent once: a stream of unknown length, or one over the
+/// [limit](RetryLayerBuilder::max_request_bytes). Clones share their budget.
+#[derive(Clone)]
+pub struct RetryLayer {
+    pub(super) settings: Arc<Settings>,
+    pub(super) budget: Arc<TpsBudget>,
+}
+
+impl RetryLayer {
+    /// A layer with the default settings.
+    pub fn new() -> Self {
+        Self::builder().finish()
+    }
+
+    /// Starts a layer with other settings.
+    pub fn builder() -> RetryLayerBuilder {
+        RetryLayerBuilder::new()
+    }
+}
+
+impl Default for RetryLayer {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for RetryLayer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RetryLayer")
+            .field("max_attempts", &self.settings.max_attempts)
+            .field("backoff", &self.settings.backoff)
+            .finish_non_exhaustive()
+    }
+}
+
+impl<S> Layer<S> for RetryLayer {
+    type Service = Retry<S>;
+
+    fn layer(&self, inner: S) -> Retry<S> {
+        Retry { inner, layer: self.clone() }
+    }
+}
+
+/// The service that [`RetryLayer`] makes.
+///
+/// It is always ready: each attempt waits for a clone of the inner service, within its timeout.
+#[derive(Clone, Debug)]
+pub struct Retry<S> {
+    inner: S,
+    layer: RetryLayer,
+}
+
+/// One logical call, before its first attempt.
+pub(super) struct Call<S> {
+    inner: S,
+    policy: CallPolicy,
+    info: CallInfo,
+}
+
+impl<S: Clone> Retry<S> {
+    pub(super) fn start(&self, headers: &HeaderMap) -> Call<S> {
+        let settings = &self.layer.settings;
+        let deadline = Instant::now() + settings.overall_timeout;
+        self.layer.budget.deposit();
+        Call {
+            inner: self.inner.clone(),
+            policy: CallPolicy { layer: self.layer.clone(), deadline },
+            info: CallInfo::new(find_key(headers, &settings.key_header), 0),
+        }
+    }
+}
+
+impl<S> Call<S> {
+    pub(super) async fn send<R: Outgoing>(self, request: R) -> Result<S::Response, CallError>
+    where
+        S: Service<R, Response: Incoming, Error: Into<BoxError>> + Clone,
+    {
+        let Self { inner, policy, info } = self;
+        let limits = policy.clone();
+        let attempts = service_fn(move |next| attempt(inner.clone(), limits.clone(), next));
+        let first = Numbered { request, call: CallInfo { attempts: 1, ..info } };
+        tower::retry::Retry::new(policy, attempts).oneshot(first).await
+    }
+}
+
+async fn attempt<S, R>(
+    inner: S,
+    CallPolicy { layer: RetryLayer { settings, .. }, deadline }: CallPolicy,
+    Numbered { request, call }: Numbered<R>,
+) -> Result<S::Response, CallError>
+where
+    S: Service<R, Response: Incoming, Error: Into<BoxError>>,
+{
+    // A process that was paused must not wake up and send past the deadline.
+    if Instant::now() >= deadline {
+        let call = CallInfo { attempts: call.attempts - 1, ..call };
+        return Err(CallError::new(CallErrorKind::TimedOut, call, "the call's time is up"));
+    }
+    if let Some(hook) = &settings.on_attempt {
+        hook(&call);
+    }
+    let deadline = deadline.min(Instant::now() + settings.attempt_timeout);
+    match timeout_at(deadline, inner.oneshot(request)).await {
+        Ok(Ok(mut response)) => {
+            let call = call.answered(response.headers(), &settings.replay_markers);
+            response.extensions_mut().insert(call);
+            Ok(response)
+        }
+        Ok(Err(error)) => Err(CallError::new(CallErrorKind::Transport, call, error)),
+        Err(elapsed) => Err(CallError::new(CallErrorKind::TimedOut, call, elapsed)),
+    }
+}
+
+/// Reads a body of known size within the limit, so that it can be sent again.
+async fn hold<B>(body: B, limit: usize) -> Result<RequestBody<B>, BoxError>
+where
+    B: Body<Error: Into<BoxError>>,
+{
+    if body.size_hint().exact().is_none_or(|len| len > limit as u64) {
+        return Ok(RequestBody::unread(body));
+    }
+    let mut chunks = Chunks::default();
+    match read_body(pin!(body), limit, &mut chunks, |_| {}).await {
+        Stop::End { trailers } => Ok(RequestBody::buffered(chunks, trailers)),
+        Stop::OverLimit => Err("it is longer than it said".into()),
+        Stop::Broke(error) => Err(error.into()),
+    }
+}
+
+impl<S, ReqBody, ResBody> Service<Request<ReqBody>> for Retry<S>
+where
+    S: Service<Request<RequestBody<ReqBody>>, Response = Response<ResBody>>
+        + Clone
+        + Send
+        + 'static,
+    S::Future: Send,
+    S::Error: Into<Box<dyn Error + Send + Sync>>,
+    ReqBody: Body + Send + 'static,
+    ReqBody::Error: Into<Box<dyn Error + Send + Sync>>,
+    ResBody: Send + 'static,
+{
+    type Response = S::Response;
+    type Error = CallError;
+    type Future = CallFuture<S::Response>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), CallError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
+        let call = self.start(request.headers());
+        let (head, body) = request.into_parts();
+        CallFuture::new(async move {
+            let held = hold(body, call.policy.layer.settings.max_request_bytes);
+            let body = match timeout_at(call.policy.deadline, held).await {
+                Ok(Ok(body)) => body,
+                Ok(Err(error)) => {
+                    return Err(CallError::new(CallErrorKind::Body, call.info, error));
+                }
+                Err(elapsed) => {
+                    return Err(CallError::new(CallErrorKind::Body, call.info, elapsed));
+                }
+            };
+            call.send(Request::from_parts(head, body)).await
+        })
+    }
+}
