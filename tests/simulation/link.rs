@@ -1,0 +1,212 @@
+//! One process's way to the store, and all that goes wrong on it.
+
+use std::{
+    future::pending,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use tokio::time::{Instant, sleep, sleep_until};
+use tower_idempotency::{
+    BoxStore, IdempotencyStore,
+    store::{
+        Claim, ClaimOutcome, Receipt, Record, RecordId, StoreError, StoreErrorKind, StoredResponse,
+    },
+};
+
+use crate::world::{LEASE, Planted, World, millis};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Health {
+    Fine,
+    /// Its store calls fail.
+    CutOff {
+        until: Instant,
+    },
+    /// Its store calls and its handlers stand still.
+    Paused {
+        until: Instant,
+    },
+    /// Nothing that it does has any effect again.
+    Crashed,
+}
+
+#[derive(Clone)]
+pub(crate) struct Link {
+    pub(crate) world: Arc<World>,
+    pub(crate) health: Arc<Mutex<Health>>,
+}
+
+#[derive(Clone)]
+enum Write {
+    Claim,
+    Renew,
+    Complete(StoredResponse),
+    Release,
+    Abandon,
+}
+
+enum Reply {
+    Outcome(ClaimOutcome),
+    Receipt(Receipt),
+}
+
+impl Link {
+    pub(crate) fn health(&self) -> Health {
+        match *self.health.lock().unwrap() {
+            Health::CutOff { until } | Health::Paused { until } if until <= Instant::now() => {
+                Health::Fine
+            }
+            health => health,
+        }
+    }
+
+    /// Resolves when the process is running.
+    pub(crate) async fn awake(&self) {
+        loop {
+            match self.health() {
+                Health::Fine | Health::CutOff { .. } => return,
+                Health::Paused { until } => sleep_until(until).await,
+                Health::Crashed => pending().await,
+            }
+        }
+    }
+
+    async fn send(&self, claim: &Claim, write: Write) -> Result<Reply, StoreError> {
+        let world = &self.world;
+        let deliver = || apply(world.clone(), claim.clone(), write.clone());
+        let hinder = || world.log_claim(claim, |log, now| log.hindered.push(now));
+        let down = || Err(StoreError::new(StoreErrorKind::Unavailable, "a simulated fault"));
+        if !world.store.has_leases() {
+            return deliver().await;
+        }
+        if !matches!(self.health(), Health::Fine) {
+            hinder();
+            self.awake().await;
+            if matches!(self.health(), Health::CutOff { .. }) {
+                return down();
+            }
+        }
+        let (fault, delay) =
+            world.draw(|random| (world.draw_fault(random), millis(random, LEASE * 2)));
+        let Some(fault) = fault else {
+            sleep(delay / 500).await;
+            return deliver().await;
+        };
+        hinder();
+        // A call in the network arrives even if its sender has given up.
+        let arrive_late = |delay: Duration| {
+            let call = deliver();
+            tokio::spawn(async move {
+                sleep(delay).await;
+                call.await
+            })
+        };
+        match fault {
+            Fault::Refused => down(),
+            Fault::ReplyLost => deliver().await.and(down()),
+            Fault::ReplyLate => {
+                let reply = deliver().await;
+                sleep(delay / 4).await;
+                reply
+            }
+            Fault::Late => arrive_late(delay).await.unwrap(),
+            Fault::Resent => deliver().await.and(deliver().await),
+            Fault::CopyLate => {
+                arrive_late(delay);
+                deliver().await
+            }
+        }
+    }
+
+    async fn write(&self, claim: &Claim, write: Write) -> Result<Receipt, StoreError> {
+        let Reply::Receipt(receipt) = self.send(claim, write).await? else { unreachable!() };
+        Ok(receipt)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Fault {
+    Refused,
+    ReplyLost,
+    ReplyLate,
+    Late,
+    Resent,
+    CopyLate,
+}
+
+impl Fault {
+    pub(crate) const ALL: [Self; 6] =
+        [Self::Refused, Self::ReplyLost, Self::ReplyLate, Self::Late, Self::Resent, Self::CopyLate];
+}
+
+async fn apply(world: Arc<World>, mut claim: Claim, write: Write) -> Result<Reply, StoreError> {
+    if world.has(Planted::EndlessLease) {
+        claim = claim.with_lease(Duration::MAX);
+    }
+    let (store, claim): (&BoxStore, _) = (&world.store, &claim);
+    let reply = match &write {
+        Write::Claim => Reply::Outcome(store.claim(claim).await?),
+        Write::Renew => Reply::Receipt(store.renew(claim).await?),
+        Write::Complete(response) => Reply::Receipt(store.complete(claim, response).await?),
+        Write::Release => Reply::Receipt(store.release(claim).await?),
+        Write::Abandon => Reply::Receipt(store.abandon(claim).await?),
+    };
+    let is_refreshed = match &reply {
+        Reply::Outcome(outcome) => matches!(outcome, ClaimOutcome::Granted { .. }),
+        Reply::Receipt(receipt) => matches!(write, Write::Renew) && receipt.applied(),
+    };
+    if is_refreshed {
+        world.log_claim(claim, |log, now| log.refreshed.push(now));
+    }
+    Ok(reply)
+}
+
+impl IdempotencyStore for Link {
+    async fn claim(&self, claim: &Claim) -> Result<ClaimOutcome, StoreError> {
+        let Reply::Outcome(outcome) = self.send(claim, Write::Claim).await? else { unreachable!() };
+        self.awake().await;
+        // If it is granted, its handler starts before any other task runs.
+        *self.world.latest_claim.lock().unwrap() = Some(claim.clone());
+        Ok(outcome)
+    }
+
+    async fn renew(&self, claim: &Claim) -> Result<Receipt, StoreError> {
+        if self.world.has(Planted::NoRenewal) {
+            return Ok(Receipt::new(true));
+        }
+        self.write(claim, Write::Renew).await
+    }
+
+    async fn complete(
+        &self,
+        claim: &Claim,
+        response: &StoredResponse,
+    ) -> Result<Receipt, StoreError> {
+        self.write(claim, Write::Complete(response.clone())).await
+    }
+
+    async fn release(&self, claim: &Claim) -> Result<Receipt, StoreError> {
+        self.write(claim, Write::Release).await
+    }
+
+    async fn abandon(&self, claim: &Claim) -> Result<Receipt, StoreError> {
+        self.write(claim, Write::Abandon).await
+    }
+
+    async fn lookup(&self, id: &RecordId) -> Result<Option<Record>, StoreError> {
+        self.world.store.lookup(id).await
+    }
+
+    async fn forget(&self, id: &RecordId) -> Result<bool, StoreError> {
+        self.world.store.forget(id).await
+    }
+
+    fn has_leases(&self) -> bool {
+        self.world.store.has_leases()
+    }
+
+    async fn wait(&self, id: &RecordId) {
+        self.world.store.wait(id).await;
+    }
+}

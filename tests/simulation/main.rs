@@ -1,0 +1,70 @@
+//! Several instances of the real layer on one store, on paused time, with seeded faults.
+//!
+//! `SEEDS=0..1000000` picks the seeds. A failure prints its seed and its history.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod caller;
+mod checker;
+mod history;
+mod link;
+mod world;
+
+use std::{ops::Range, thread};
+
+use world::{Planted, simulate};
+
+fn seeds() -> Range<u64> {
+    let seeds = std::env::var("SEEDS").unwrap_or("0..4000".into());
+    let (first, end) = seeds.split_once("..").expect("SEEDS=FIRST..END");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+#[test]
+fn no_history_breaks_the_promise() {
+    let threads = thread::available_parallelism().unwrap().get();
+    let check_share = |first| {
+        let mut totals = [0; 4];
+        for seed in seeds().skip(first).step_by(threads) {
+            let history = simulate(seed, None);
+            if let Err(violation) = checker::check(&history) {
+                panic!("{history}seed {seed}: {violation}");
+            }
+            totals = std::array::from_fn(|index| totals[index] + history.tally()[index]);
+        }
+        totals
+    };
+    let shares: Vec<_> = thread::scope(|scope| {
+        let workers: Vec<_> =
+            (0..threads).map(|first| scope.spawn(move || check_share(first))).collect();
+        workers.into_iter().map(|worker| worker.join().unwrap()).collect()
+    });
+    for (index, name) in ["runs", "takeovers", "replays", "refused takeovers"].iter().enumerate() {
+        let total: usize = shares.iter().map(|share| share[index]).sum();
+        println!("{total} {name}");
+        assert!(total > 0 || seeds().count() < 100, "the simulation made no {name}");
+    }
+}
+
+#[test]
+fn a_seed_always_gives_the_same_history() {
+    for seed in 0..20 {
+        assert_eq!(simulate(seed, None).to_string(), simulate(seed, None).to_string());
+    }
+}
+
+#[test]
+fn planted_bugs_are_caught() {
+    for (bug, symptom) in [
+        (Planted::NoOwnerCheck, "a stale run was replayed"),
+        (Planted::NoRenewal, "a second run, though no lease lapsed"),
+        (Planted::ReleaseOnDisconnect, "a second run that is not marked as a takeover"),
+        (Planted::SharedWorkspace, "another caller's response"),
+        (Planted::EndlessLease, "a key is stuck"),
+    ] {
+        let shows = |seed: &u64| checker::check(&simulate(*seed, Some(bug))) == Err(symptom);
+        let seed = (0..2000).find(shows).unwrap_or_else(|| panic!("{bug:?} went unnoticed"));
+        println!("{bug:?} is caught by seed {seed}");
+    }
+}

@@ -1,0 +1,200 @@
+//! Draws the settings, the requests and the mishaps from a seed, and plays them out.
+
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use fastrand::Rng;
+use futures_util::future::join_all;
+use http::HeaderName;
+use tokio::time::{Instant, sleep, timeout};
+use tower_idempotency::{
+    BoxStore, IdempotencyLayer, IdempotencyStore, MemoryStore, OnFailure, OnLapse, Workspace,
+    store::{Claim, Owner},
+};
+
+use crate::{
+    caller::{Fate, Plan, call},
+    history::{Ask, ClaimLog, History},
+    link::{Fault, Health, Link},
+    support::{Bug, ModelStore, SECOND},
+};
+
+pub(crate) const LEASE: Duration = Duration::from_secs(3);
+pub(crate) const DEADLINE: Duration = Duration::from_secs(12);
+const INSTANCES: usize = 3;
+const STEPS: usize = 30;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Planted {
+    NoOwnerCheck,
+    NoRenewal,
+    ReleaseOnDisconnect,
+    SharedWorkspace,
+    EndlessLease,
+}
+
+pub(crate) struct World {
+    pub(crate) store: BoxStore,
+    pub(crate) latest_claim: Mutex<Option<Claim>>,
+    planted: Option<Planted>,
+    start: Instant,
+    random: Mutex<Rng>,
+    faults_per_100: Mutex<u8>,
+    owners: Mutex<Vec<Owner>>,
+    history: Mutex<History>,
+}
+
+pub(crate) fn millis(random: &mut Rng, below: Duration) -> Duration {
+    Duration::from_millis(random.u64(..below.as_millis() as u64))
+}
+
+impl World {
+    pub(crate) fn has(&self, bug: Planted) -> bool {
+        self.planted == Some(bug)
+    }
+
+    pub(crate) fn draw<T>(&self, draw: impl FnOnce(&mut Rng) -> T) -> T {
+        draw(&mut self.random.lock().unwrap())
+    }
+
+    pub(crate) fn draw_fault(&self, random: &mut Rng) -> Option<Fault> {
+        random
+            .choice(Fault::ALL)
+            .filter(|_| random.u8(..100) < *self.faults_per_100.lock().unwrap())
+    }
+
+    pub(crate) fn log<T>(&self, write: impl FnOnce(&mut History, Duration) -> T) -> T {
+        write(&mut self.history.lock().unwrap(), self.start.elapsed())
+    }
+
+    /// Returns the claim's place in the history.
+    pub(crate) fn log_claim(
+        &self,
+        claim: &Claim,
+        write: impl FnOnce(&mut ClaimLog, Duration),
+    ) -> usize {
+        let mut owners = self.owners.lock().unwrap();
+        self.log(|history, now| {
+            let index =
+                owners.iter().position(|owner| owner == claim.owner()).unwrap_or_else(|| {
+                    owners.push(*claim.owner());
+                    history.claims.push(ClaimLog::default());
+                    owners.len() - 1
+                });
+            write(&mut history.claims[index], now);
+            index
+        })
+    }
+
+    fn boot(self: &Arc<Self>) -> IdempotencyLayer<Link> {
+        let link = Link { world: self.clone(), health: Arc::new(Mutex::new(Health::Fine)) };
+        let (on_lapse, on_failure) = self.log(|history, _| (history.on_lapse, history.on_failure));
+        IdempotencyLayer::builder(link, Workspace::header(HeaderName::from_static("workspace")))
+            .lease(LEASE)
+            .detached_deadline(DEADLINE)
+            .on_lapse(on_lapse)
+            .on_failure(on_failure)
+            .wait_for_in_flight(self.draw(|random| u32::from(random.u8(..4) == 0)) * SECOND)
+            .build()
+            .unwrap()
+    }
+}
+
+fn draw_plan(random: &mut Rng) -> Plan {
+    use Fate::*;
+    let payload = u8::from(random.u8(..8) == 0);
+    let longest = if random.bool() { LEASE * 3 } else { LEASE / 10 };
+    Plan {
+        ask: Ask { workspace: random.u8(..2), key: random.u8(..2), payload },
+        fate: random.choice([Succeed, Succeed, Stream, Fail, Fail, Error, Panic, Hang]).unwrap(),
+        work: millis(random, longest),
+        patience: if random.u8(..3) == 0 { millis(random, longest) } else { LEASE * 4 },
+        is_probe: false,
+    }
+}
+
+pub(crate) fn simulate(seed: u64, planted: Option<Planted>) -> History {
+    // The layer draws its jitter from this thread's generator.
+    fastrand::seed(seed);
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+    runtime.unwrap().block_on(async {
+        let mut random = Rng::with_seed(seed);
+        let bug = (planted == Some(Planted::NoOwnerCheck)).then_some(Bug::NoOwnerCheck);
+        let failure_policies =
+            [OnFailure::Release, OnFailure::Release, OnFailure::Replay, OnFailure::Reject];
+        let history = History {
+            on_lapse: if random.u8(..4) == 0 { OnLapse::Reject } else { OnLapse::TakeOver },
+            on_failure: random.choice(failure_policies).unwrap(),
+            runs: Vec::new(),
+            answers: Vec::new(),
+            claims: Vec::new(),
+            has_drained: false,
+        };
+        let world = Arc::new(World {
+            store: match random.u8(..8) {
+                0 => BoxStore::new(MemoryStore::new()),
+                _ => BoxStore::new(ModelStore::with_bug(bug)),
+            },
+            latest_claim: Mutex::default(),
+            planted,
+            start: Instant::now(),
+            faults_per_100: Mutex::new(random.choice([0, 5, 20, 60]).unwrap()),
+            random: Mutex::new(random.fork()),
+            owners: Mutex::default(),
+            history: Mutex::new(history),
+        });
+        let instances = play(&world, &mut random).await;
+        settle(&world, &instances).await;
+        world.log(|history, _| History {
+            runs: history.runs.clone(),
+            answers: std::mem::take(&mut history.answers),
+            claims: std::mem::take(&mut history.claims),
+            ..*history
+        })
+    })
+}
+
+/// Returns the instances that are alive once every caller has its answer or has left.
+async fn play(world: &Arc<World>, random: &mut Rng) -> Vec<IdempotencyLayer<Link>> {
+    let mut instances: Vec<_> = (0..INSTANCES).map(|_| world.boot()).collect();
+    let mut callers = Vec::new();
+    for _ in 0..STEPS {
+        sleep(millis(random, LEASE / 2)).await;
+        let (chosen, until) =
+            (random.usize(..INSTANCES), Instant::now() + millis(random, LEASE * 3));
+        let strike =
+            |layer: &IdempotencyLayer<Link>, health| *layer.store().health.lock().unwrap() = health;
+        match if world.store.has_leases() { random.u8(..24) } else { u8::MAX } {
+            0 => instances.iter().for_each(|layer| strike(layer, Health::CutOff { until })),
+            1 => strike(&instances[chosen], Health::CutOff { until }),
+            2 | 3 => strike(&instances[chosen], Health::Paused { until }),
+            4 => strike(&std::mem::replace(&mut instances[chosen], world.boot()), Health::Crashed),
+            _ => callers.push(tokio::spawn(call(instances[chosen].clone(), draw_plan(random)))),
+        }
+    }
+    join_all(callers).await.into_iter().for_each(Result::unwrap);
+    instances
+}
+
+/// Heals every fault, lets all work end, and then asks for every key.
+async fn settle(world: &World, instances: &[IdempotencyLayer<Link>]) {
+    *world.faults_per_100.lock().unwrap() = 0;
+    sleep(DEADLINE + LEASE * 4).await;
+    for bits in 0..8 {
+        let ask = Ask { workspace: bits & 1, key: bits >> 1 & 1, payload: bits >> 2 };
+        let probe = Plan {
+            ask,
+            fate: Fate::Succeed,
+            work: Duration::ZERO,
+            patience: DEADLINE,
+            is_probe: true,
+        };
+        call(instances[usize::from(bits) % INSTANCES].clone(), probe).await;
+    }
+    let drains = join_all(instances.iter().map(IdempotencyLayer::drain));
+    let has_drained = timeout(SECOND, drains).await.is_ok();
+    world.log(|history, _| history.has_drained = has_drained);
+}
