@@ -67,7 +67,7 @@ pub(crate) enum Connection {
 }
 
 impl Connection {
-    async fn open(address: SocketAddr, protocol: Protocol) -> Result<Self, BoxError> {
+    pub(crate) async fn open(address: SocketAddr, protocol: Protocol) -> Result<Self, BoxError> {
         let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
         let io = TokioIo::new(stream);

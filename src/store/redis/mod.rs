@@ -235,3 +235,16 @@ fn classify(error: RedisError) -> StoreError {
     };
     StoreError::new(kind, error)
 }
+
+#[cfg(fuzzing)]
+impl RedisStore {
+    /// Reads `input` as a stored value and as a URL, which otherwise takes a server.
+    pub fn fuzz_parsers(input: &[u8]) {
+        assert_eq!(value::finished(input.to_vec()).is_ok(), input.len() >= 54);
+        let url = String::from_utf8_lossy(input).replacen("://", "://:hunter2@", 1);
+        if let Err(error) = url::parse(&url) {
+            assert!(!error.to_string().contains("hunter2") || url.matches("hunter2").count() > 1);
+        }
+        let _ = url::parse(&String::from_utf8_lossy(input));
+    }
+}
