@@ -12,7 +12,7 @@ use crate::{
     Attempt, Recording, Rejection,
     header::{IDEMPOTENCY_KEY, IDEMPOTENT_REPLAYED},
     profile::{Dialect, Renderer, grpc},
-    request::RequestError,
+    request::{ContentType, RequestError},
 };
 
 /// A request that the layer did not claim is refused with `key_missing`, in the default profile's
@@ -41,7 +41,7 @@ impl<S: Sync> FromRequestParts<S> for Attempt {
                 );
             }
             let rejection = Rejection::bad_request(RequestError::KeyMissing(IDEMPOTENCY_KEY));
-            render(rejection, grpc::is_grpc(&head.headers))
+            render(rejection, grpc::is_grpc(ContentType::of(&head.headers)))
         })
     }
 }

@@ -4,12 +4,11 @@ use std::{
     task::{Context, Poll},
 };
 
-use futures_util::future::BoxFuture;
 use http::Response;
 use http_body::Body;
 use pin_project_lite::pin_project;
 
-use crate::ResponseBody;
+use crate::{ResponseBody, execution::Work};
 
 pin_project! {
     /// The response future of [`Idempotency`](crate::Idempotency).
@@ -25,7 +24,7 @@ pin_project! {
     #[project = KindProjection]
     enum Kind<F, B: Body, E> {
         Passed { #[pin] future: F },
-        Covered { future: BoxFuture<'static, Result<Response<ResponseBody<B>>, E>> },
+        Covered { work: Work<Result<Response<ResponseBody<B>>, E>> },
     }
 }
 
@@ -34,10 +33,8 @@ impl<F, B: Body, E> ResponseFuture<F, B, E> {
         Self { kind: Kind::Passed { future } }
     }
 
-    pub(crate) fn covered(
-        future: BoxFuture<'static, Result<Response<ResponseBody<B>>, E>>,
-    ) -> Self {
-        Self { kind: Kind::Covered { future } }
+    pub(crate) fn covered(work: Work<Result<Response<ResponseBody<B>>, E>>) -> Self {
+        Self { kind: Kind::Covered { work } }
     }
 }
 
@@ -52,7 +49,7 @@ where
             KindProjection::Passed { future } => {
                 future.poll(cx).map_ok(|response| response.map(ResponseBody::unread))
             }
-            KindProjection::Covered { future } => future.as_mut().poll(cx),
+            KindProjection::Covered { work } => work.poll(cx),
         }
     }
 }

@@ -6,7 +6,7 @@ use tower_layer::Layer;
 
 use crate::{
     Idempotency, IdempotencyLayerBuilder, IdempotencyStore, Rejection, Workspace,
-    execution::Engine, settings::Settings, store::RecordId,
+    execution::Engine, request::ContentType, settings::Settings, store::RecordId,
 };
 
 /// Runs a keyed request's handler once, and replays its response to every retry.
@@ -82,10 +82,12 @@ impl<St: IdempotencyStore> IdempotencyLayer<St> {
         B::Error: Into<Box<dyn Error + Send + Sync>>,
     {
         let (reader, (head, body)) = (&self.engine.reader, request.into_parts());
-        let key = reader.key(&head).and_then(|key| key.ok_or_else(|| reader.key_missing()));
-        let key = key.map_err(Rejection::bad_request)?;
-        let (id, ..) = reader.read(&key, &head, body).await.map_err(Rejection::bad_request)?;
-        Ok(id)
+        let key =
+            reader.key(&head.method, &head.headers).transpose().filter(|_| reader.covers(&head));
+        let key =
+            key.unwrap_or_else(|| Err(reader.key_missing())).map_err(Rejection::bad_request)?;
+        let read = reader.read(&key, &head, ContentType::of(&head.headers), body).await;
+        read.map(|(id, ..)| id).map_err(Rejection::bad_request)
     }
 }
 

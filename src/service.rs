@@ -11,9 +11,9 @@ use tower_service::Service;
 
 use crate::{
     Attempt, IdempotencyStore, Rejection, RequestBody, ResponseBody, ResponseFuture,
-    execution::{Engine, serve},
+    execution::{Engine, Work, serve},
     profile::grpc,
-    request::Key,
+    request::{ContentType, Key},
 };
 
 /// The service that [`IdempotencyLayer`](crate::IdempotencyLayer) makes.
@@ -45,11 +45,8 @@ impl<S, St> Idempotency<S, St> {
         self.inner
     }
 
-    /// The key to claim, or `None` if the request passes through.
-    fn key_to_claim(&self, head: &Parts) -> Result<Option<Key>, Rejection> {
-        let Some(key) = self.engine.reader.key(head).map_err(Rejection::bad_request)? else {
-            return Ok(None);
-        };
+    /// Whether a keyed request needs a claim of this layer's.
+    fn needs_claim(&self, head: &Parts, key: &Key) -> Result<bool, Rejection> {
         match head.extensions.get::<Attempt>() {
             Some(outer) if outer.layer() != self.engine.id => {
                 tracing::error!(
@@ -57,9 +54,8 @@ impl<S, St> Idempotency<S, St> {
                 );
                 Err(Rejection::layer_conflict())
             }
-            Some(outer) if outer.key() == key.as_bytes() => Ok(None),
             // A handler's own sub-request with another key gets a claim of its own.
-            _ => Ok(Some(key)),
+            outer => Ok(outer.is_none_or(|outer| outer.key() != key.as_bytes())),
         }
     }
 }
@@ -87,28 +83,39 @@ where
     }
 
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
+        let key = self.engine.reader.key(request.method(), request.headers());
+        let Some(key) = key.transpose() else {
+            return ResponseFuture::passed(self.inner.call(request.map(RequestBody::unread)));
+        };
         let (head, body) = request.into_parts();
-        match self.key_to_claim(&head) {
-            Ok(None) => ResponseFuture::passed(
+        let rejection = match key {
+            _ if !self.engine.reader.covers(&head) => None,
+            Err(error) => Some(Rejection::bad_request(error)),
+            Ok(key) => match self.needs_claim(&head, &key) {
+                Ok(true) => {
+                    // The instance that was polled ready goes with the request.
+                    let clone = self.inner.clone();
+                    let ready = std::mem::replace(&mut self.inner, clone);
+                    return ResponseFuture::covered(serve(
+                        self.engine.clone(),
+                        ready,
+                        key,
+                        head,
+                        body,
+                    ));
+                }
+                Ok(false) => None,
+                Err(rejection) => Some(rejection),
+            },
+        };
+        let Some(rejection) = rejection else {
+            return ResponseFuture::passed(
                 self.inner.call(Request::from_parts(head, RequestBody::unread(body))),
-            ),
-            Ok(Some(key)) => {
-                // The instance that was polled ready goes with the request.
-                let clone = self.inner.clone();
-                let ready = std::mem::replace(&mut self.inner, clone);
-                ResponseFuture::covered(Box::pin(serve(
-                    self.engine.clone(),
-                    ready,
-                    key,
-                    head,
-                    body,
-                )))
-            }
-            Err(rejection) => {
-                let response = self.engine.reject(None, rejection, grpc::is_grpc(&head.headers));
-                ResponseFuture::covered(Box::pin(std::future::ready(Ok(response))))
-            }
-        }
+            );
+        };
+        let response =
+            self.engine.reject(None, rejection, grpc::is_grpc(ContentType::of(&head.headers)));
+        ResponseFuture::covered(Work::new(std::future::ready(Ok(response))))
     }
 }
 

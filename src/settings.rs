@@ -17,7 +17,7 @@ use crate::{
     header::{IDEMPOTENCY_KEY, IDEMPOTENT_REPLAYED, X_IDEMPOTENCY_KEY},
     profile::{RenderFn, Renderer},
     request::{HeadFn, IdScope, Reader},
-    store::Claim,
+    store::{Claim, Terms},
 };
 
 /// What the builder has been told. A setting that profiles also make stays `None` until it is
@@ -127,7 +127,7 @@ impl Settings {
             store,
             reader: Reader {
                 methods: self.methods.unwrap_or(self.profile.methods),
-                covers: self.covers,
+                predicate: self.covers,
                 key_headers: self.key_headers,
                 key_syntax: self.profile.key_syntax,
                 requires_key: self.requires_key,
@@ -151,8 +151,9 @@ impl Settings {
             on_mismatch: self.on_mismatch,
             on_lapse: self.on_lapse,
             on_store_error: self.on_store_error,
+            terms: Terms::new(timing.ttl, timing.lease, self.on_lapse == OnLapse::TakeOver),
             timing,
-            tracker: Arc::new(Tracker::new(self.max_detached)),
+            tracker: Arc::new(Tracker::new(self.max_detached, timing.detached_deadline)),
             renewer: Renewer::default(),
         }
     }

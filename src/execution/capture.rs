@@ -3,7 +3,7 @@
 use std::panic::AssertUnwindSafe;
 
 use futures_util::FutureExt;
-use http::{Response, StatusCode, response::Parts};
+use http::{StatusCode, response::Parts};
 use http_body::Body;
 use tokio::runtime::Handle;
 use tracing::Instrument;
@@ -25,28 +25,27 @@ use crate::{
 
 /// Ends the run before the caller can see the end of the response.
 pub(super) async fn capture<St, B>(
-    mut run: Run<St>,
-    response: Response<B>,
+    run: &mut Run<'_, St>,
+    head: &mut Parts,
+    body: B,
     wire: Wire,
-) -> Response<ResponseBody<B>>
+) -> ResponseBody<B>
 where
     St: IdempotencyStore,
     B: Body<Error: Send> + Send + 'static,
 {
-    let (mut head, body) = response.into_parts();
-    let status = judged_status(&head, wire.is_grpc);
+    let status = judged_status(head, wire.is_grpc);
     let len = declared_len(&head.headers, &body);
-    let policy = &run.engine.policy;
-    let limit = policy.max_bytes;
+    let (policy, limit) = (&run.engine.policy, run.engine.policy.max_bytes);
 
-    let verdict = policy.verdict(&head, status);
+    let verdict = policy.verdict(head, status);
     let too_large =
-        || len.is_some_and(|len| len > limit as u64).then(|| lost(&run, &head, "too_large"));
+        || len.is_some_and(|len| len > limit as u64).then(|| lost(run, head, "too_large"));
     if let Some(ending) = verdict.or_else(too_large) {
         run.end(ending).await;
-        return Response::from_parts(head, ResponseBody::unread(body));
+        return ResponseBody::unread(body);
     }
-    run.owe(Some(run.engine.policy.not_stored(&head)));
+    run.owe(Some(run.engine.policy.not_stored(head)));
 
     // These end with their head, whatever the body says.
     let is_bodiless = matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
@@ -56,26 +55,26 @@ where
         && let Ok(runtime) = Handle::try_current()
     {
         let (sender, receiver) = pipe(body, run.engine.tracker.clone());
-        runtime.spawn(Box::pin(record_stream(run, head.clone(), status, sender)).in_current_span());
-        return Response::from_parts(head, ResponseBody::piped(receiver));
+        runtime.spawn(
+            Box::pin(record_stream(run.hand_over(), head.clone(), status, sender))
+                .in_current_span(),
+        );
+        return ResponseBody::piped(receiver);
     }
 
     let mut body = Box::pin(body);
     let mut chunks = Chunks::default();
     let stop = read_body(body.as_mut(), limit, &mut chunks, |_| {}).await;
-    let ending = ending_at(&run, &head, status, &chunks, &stop);
+    let ending = ending_at(run, head, status, &chunks, &stop);
     run.end(ending).await;
     if let Stop::End { trailers: Some(trailers) } = &stop {
         announce_trailers(&mut head.headers, trailers, wire);
     }
-    Response::from_parts(
-        head,
-        ResponseBody::buffered(chunks, Tail::at(stop).unwrap_or(Tail::Unread(body))),
-    )
+    ResponseBody::buffered(chunks, Tail::at(stop).unwrap_or(Tail::Unread(body)))
 }
 
 async fn record_stream<St: IdempotencyStore, B: Body>(
-    mut run: Run<St>,
+    mut run: Run<'static, St>,
     head: Parts,
     status: StatusCode,
     mut sender: Sender<B>,
@@ -103,7 +102,7 @@ async fn record_stream<St: IdempotencyStore, B: Body>(
 }
 
 fn ending_at<St: IdempotencyStore, E>(
-    run: &Run<St>,
+    run: &Run<'_, St>,
     head: &Parts,
     status: StatusCode,
     chunks: &Chunks,
@@ -119,7 +118,7 @@ fn ending_at<St: IdempotencyStore, E>(
 }
 
 /// A response that cannot be kept still uses up its key.
-fn lost<St: IdempotencyStore>(run: &Run<St>, head: &Parts, cause: &'static str) -> Ending {
+fn lost<St: IdempotencyStore>(run: &Run<'_, St>, head: &Parts, cause: &'static str) -> Ending {
     telemetry::not_stored(run.claim.id(), cause);
     run.engine.policy.not_stored(head)
 }

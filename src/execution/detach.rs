@@ -1,65 +1,97 @@
+//! Polls a request's work inline, and moves it to a task if it is dropped while it holds a claim.
+//!
+//! hyper drops a service's future when the caller disconnects, and so does an outer timeout.
+
 use std::{
+    cell::Cell,
+    future::poll_fn,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
-    time::Duration,
 };
 
+use futures_util::future::BoxFuture;
 use tokio::runtime::Handle;
 use tracing::{Instrument, Span};
 
 use super::Tracker;
 
-/// Polls work inline, and moves it to a task if it is dropped unfinished.
-///
-/// hyper drops a service's future when the caller disconnects, and so does an outer timeout.
-pub(super) struct DetachOnDrop<'a, F: Future + Send + 'static> {
-    work: Option<Pin<Box<F>>>,
-    tracker: &'a Arc<Tracker>,
-    deadline: Duration,
-    /// Taken while polled, since a drop may come from outside the span and the runtime.
-    context: Option<(Handle, Span)>,
+thread_local! {
+    /// Set by [`outliving_caller`] as it returns `Pending`, and taken by the [`Work`] around it in
+    /// the same poll. A flag that the two shared would cost every request an allocation.
+    static SUSPENDED_IN_CLAIM: Cell<Option<Arc<Tracker>>> = const { Cell::new(None) };
 }
 
-impl<'a, F: Future + Send + 'static> DetachOnDrop<'a, F> {
-    pub(super) fn new(work: Pin<Box<F>>, tracker: &'a Arc<Tracker>, deadline: Duration) -> Self {
-        Self { work: Some(work), tracker, deadline, context: None }
-    }
-}
-
-impl<F: Future + Send + 'static> Future for DetachOnDrop<'_, F> {
-    type Output = F::Output;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
-        // Held outside `self` meanwhile, so that work that panics is not polled again.
-        let mut work = self.work.take().expect("polled after completion");
-        let poll = work.as_mut().poll(cx);
+/// Marks a step that must go on if its [`Work`] is dropped. It must be awaited by that work itself.
+pub(super) fn outliving_caller<F: Future>(
+    tracker: &Arc<Tracker>,
+    mut step: Pin<&mut F>,
+) -> impl Future<Output = F::Output> {
+    poll_fn(move |cx| {
+        let poll = step.as_mut().poll(cx);
         if poll.is_pending() {
-            self.work = Some(work);
-            if self.context.is_none() {
-                self.context = Handle::try_current().ok().map(|runtime| (runtime, Span::current()));
-            }
+            let _ = SUSPENDED_IN_CLAIM.try_with(|slot| slot.set(Some(tracker.clone())));
+        }
+        poll
+    })
+}
+
+pub(crate) struct Work<T> {
+    future: Option<BoxFuture<'static, T>>,
+    /// Taken while polled, since a drop may come from outside the span and the runtime.
+    heir: Option<Box<Heir>>,
+    /// `Drop` cannot ask that `T` be `'static`, as a spawn does.
+    detach: fn(BoxFuture<'static, T>, Heir),
+}
+
+type Heir = (Arc<Tracker>, Handle, Span);
+
+impl<T> Work<T> {
+    pub(crate) fn new(future: impl Future<Output = T> + Send + 'static) -> Self
+    where
+        T: 'static,
+    {
+        Self { future: Some(Box::pin(future)), heir: None, detach }
+    }
+
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<T> {
+        // Held outside `self` meanwhile, so that work that panics is not polled again.
+        let mut future = self.future.take().expect("polled after completion");
+        let poll = future.as_mut().poll(cx);
+        if poll.is_pending() {
+            self.future = Some(future);
+            let tracker = SUSPENDED_IN_CLAIM.try_with(Cell::take).ok().flatten();
+            self.heir = tracker.and_then(|tracker| {
+                self.heir.take().or_else(|| {
+                    Some(Box::new((tracker, Handle::try_current().ok()?, Span::current())))
+                })
+            });
         }
         poll
     }
 }
 
-impl<F: Future + Send + 'static> Drop for DetachOnDrop<'_, F> {
+impl<T> Drop for Work<T> {
     fn drop(&mut self) {
-        let (Some(work), Some((runtime, span))) = (self.work.take(), self.context.take()) else {
-            return;
-        };
-        let (detached, deadline) = (self.tracker.detach(), self.deadline);
-        let task = async move {
-            let _detached = detached;
-            tracing::debug!("the caller left; the work goes on");
-            if tokio::time::timeout(deadline, work).await.is_err() {
-                tracing::warn!(
-                    ?deadline,
-                    "dropped work that outlived its caller past the deadline"
-                );
-            }
-        };
-        runtime.spawn(task.instrument(span));
+        if let (Some(future), Some(heir)) = (self.future.take(), self.heir.take()) {
+            (self.detach)(future, *heir);
+        }
     }
+}
+
+fn detach<T: 'static>(mut future: BoxFuture<'static, T>, (tracker, runtime, span): Heir) {
+    let (detached, deadline) = (tracker.detach(), tracker.deadline);
+    let rest_of_claim = poll_fn(move |cx| match future.as_mut().poll(cx) {
+        Poll::Pending if SUSPENDED_IN_CLAIM.take().is_some() => Poll::Pending,
+        // It has ended, or would now wait for a duplicate on nobody's behalf.
+        _ => Poll::Ready(()),
+    });
+    let task = async move {
+        let _detached = detached;
+        tracing::debug!("the caller left; the work goes on");
+        if tokio::time::timeout(deadline, rest_of_claim).await.is_err() {
+            tracing::warn!(?deadline, "dropped work that outlived its caller past the deadline");
+        }
+    };
+    runtime.spawn(task.instrument(span));
 }

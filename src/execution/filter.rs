@@ -1,4 +1,7 @@
-use http::{HeaderMap, HeaderName, HeaderValue, header::CONNECTION};
+use http::{
+    HeaderMap, HeaderName, HeaderValue,
+    header::{CONNECTION, CONTENT_TYPE},
+};
 
 /// Decides which headers and trailers are recorded.
 #[derive(Clone, Default)]
@@ -17,10 +20,15 @@ impl HeaderFilter {
         self.overrides.iter().filter(|(_, is_kept)| *is_kept).map(|(name, _)| name)
     }
 
+    #[inline]
     pub(super) fn keeps(&self, name: &HeaderName) -> bool {
         match self.overrides.iter().find(|(other, _)| other == name) {
             Some((_, is_kept)) => *is_kept,
-            None => !is_framing(name.as_str()) && !is_per_request(name.as_str()),
+            None if *name == CONTENT_TYPE => true,
+            None => {
+                let name = name.as_str();
+                !is_framing(name) && !is_per_request(name)
+            }
         }
     }
 
@@ -28,7 +36,7 @@ impl HeaderFilter {
         &'a self,
         fields: &'a HeaderMap,
     ) -> impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)> {
-        let has_options = fields.contains_key(CONNECTION);
+        let has_options = fields.keys().any(|name| *name == CONNECTION);
         fields.iter().filter(move |(name, _)| {
             self.keeps(name) && !(has_options && is_connection_option(fields, name))
         })
@@ -68,7 +76,9 @@ fn is_per_request(name: &str) -> bool {
             | "tracestate"
             | "server-timing"
             | "b3"
-    ) || ["b3-", "ratelimit", "rate-limit"].iter().any(|prefix| unprefixed.starts_with(prefix))
+    ) || unprefixed.starts_with("b3-")
+        || unprefixed.starts_with("ratelimit")
+        || unprefixed.starts_with("rate-limit")
 }
 
 fn is_connection_option(fields: &HeaderMap, name: &HeaderName) -> bool {

@@ -20,6 +20,7 @@ use std::{pin::pin, sync::Arc, time::Duration};
 
 pub use attempt::Attempt;
 pub use body::ResponseBody;
+pub(crate) use detach::Work;
 pub(crate) use filter::{HeaderFilter, is_framing};
 use futures_util::future::poll_immediate;
 use http::Response;
@@ -35,7 +36,7 @@ pub use transaction::CommitError;
 use crate::{
     profile::{OnLapse, OnMismatch, OnStoreError, Rejection, Renderer},
     request::Reader,
-    store::{RecordId, StoreError, StoreErrorKind},
+    store::{RecordId, StoreError, StoreErrorKind, Terms},
 };
 
 /// How a keyed request was served. It is in the response's extensions, unless a [`Rejection`] is.
@@ -61,6 +62,7 @@ pub(crate) struct Engine<St> {
     pub(crate) on_mismatch: OnMismatch,
     pub(crate) on_lapse: OnLapse,
     pub(crate) on_store_error: OnStoreError,
+    pub(crate) terms: Terms,
     pub(crate) timing: Timing,
     pub(crate) tracker: Arc<Tracker>,
     pub(crate) renewer: Renewer,
@@ -98,19 +100,22 @@ impl<St> Engine<St> {
     {
         let stopwatch = telemetry::Stopwatch::start();
         let mut call = pin!(call());
-        let limit = self.timing.store_timeout;
         let result = match poll_immediate(call.as_mut()).await {
             Some(result) => result,
-            None => tokio::time::timeout(limit, call).await.unwrap_or_else(|_| {
-                Err(StoreError::new(
-                    StoreErrorKind::Unavailable,
-                    format!("no answer within {limit:?}"),
-                ))
-            }),
+            None => Box::pin(within(self.timing.store_timeout, call)).await,
         };
         stopwatch.stop(name);
         result.inspect_err(|error| telemetry::store_error(id, name, error))
     }
+}
+
+async fn within<T>(
+    limit: Duration,
+    call: impl Future<Output = Result<T, StoreError>>,
+) -> Result<T, StoreError> {
+    let late =
+        |_| StoreError::new(StoreErrorKind::Unavailable, format!("no answer within {limit:?}"));
+    tokio::time::timeout(limit, call).await.map_err(late)?
 }
 
 /// Pauses that double up to a ceiling, jittered so that those who wait do not move in step.

@@ -6,6 +6,7 @@ use super::{HeaderFilter, run::Ending};
 use crate::{
     profile::{OnFailure, Rejection, RejectionKind, grpc},
     record::{Chunks, StoredResponse},
+    request::ContentType,
 };
 
 pub(crate) type StatusFn = Arc<dyn Fn(StatusCode) -> bool + Send + Sync>;
@@ -67,6 +68,7 @@ impl RecordPolicy {
     }
 
     /// How a run ends that left no response to replay.
+    #[inline]
     pub(super) fn failed(&self) -> Ending {
         match self.on_failure {
             OnFailure::Release => Ending::Release,
@@ -74,6 +76,7 @@ impl RecordPolicy {
         }
     }
 
+    #[inline]
     pub(super) fn not_stored(&self, head: &Parts) -> Ending {
         Ending::NotStored(head.status, self.location(head).cloned())
     }
@@ -90,8 +93,9 @@ impl RecordPolicy {
         body: &Chunks,
         trailers: Option<&HeaderMap>,
     ) -> Ending {
-        let late_status =
-            trailers.filter(|_| grpc::is_grpc(&head.headers)).and_then(grpc::http_status);
+        let late_status = trailers
+            .filter(|_| grpc::is_grpc(ContentType::of(&head.headers)))
+            .and_then(grpc::http_status);
         late_status.and_then(|status| self.verdict(head, status)).unwrap_or_else(|| {
             Ending::Complete(self.encode(head, late_status.unwrap_or(status), body, trailers))
         })

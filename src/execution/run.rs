@@ -1,6 +1,6 @@
 //! The guard that sees to it that every claim ends, whatever becomes of the work.
 
-use std::{sync::Arc, time::Duration};
+use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use futures_util::FutureExt;
 use http::{HeaderValue, StatusCode};
@@ -25,19 +25,30 @@ pub(super) enum Ending {
 
 /// An open claim. When it is dropped, whatever is still owed to the store is written in the
 /// background.
-pub(super) struct Run<St: IdempotencyStore> {
-    pub(super) engine: Arc<Engine<St>>,
+pub(super) struct Run<'a, St: IdempotencyStore> {
+    pub(super) engine: Cow<'a, Arc<Engine<St>>>,
     pub(super) claim: Claim,
+    /// When the claim was sent, if the store has leases.
+    pub(super) claimed_at: Option<Instant>,
     attempt: Option<Attempt>,
     lease: Option<Ticket>,
     owed: Option<Ending>,
     is_last_resort: bool,
 }
 
-impl<St: IdempotencyStore> Run<St> {
-    pub(super) fn new(engine: Arc<Engine<St>>, claim: Claim) -> Self {
+impl<'a, St: IdempotencyStore> Run<'a, St> {
+    pub(super) fn new(engine: Cow<'a, Arc<Engine<St>>>, claim: Claim) -> Self {
         engine.tracker.open();
-        Self { engine, claim, attempt: None, lease: None, owed: None, is_last_resort: false }
+        let (claimed_at, attempt, lease, owed) = (None, None, None, None);
+        Self { engine, claim, claimed_at, attempt, lease, owed, is_last_resort: false }
+    }
+
+    /// Passes all duties to a run that a task can own.
+    pub(super) fn hand_over(&mut self) -> Run<'static, St> {
+        let mut heir = Run::new(Cow::Owned(Arc::clone(&self.engine)), self.claim.clone());
+        (heir.attempt, heir.lease, heir.owed) =
+            (self.attempt.take(), self.lease.take(), self.owed.take());
+        heir
     }
 
     /// Sets what is written if the work stops here.
@@ -45,24 +56,23 @@ impl<St: IdempotencyStore> Run<St> {
         self.owed = ending;
     }
 
-    /// Starts a granted claim. `claimed_at` is `None` for a store without leases.
-    pub(super) fn begin(&mut self, key: Key, number: u32, claimed_at: Option<Instant>) -> Attempt {
-        let leased = claimed_at.map(|claimed_at| (claimed_at, &self.engine.policy));
+    /// Starts a granted claim.
+    pub(super) fn begin(&mut self, key: Key, number: u32) -> Attempt {
+        let leased = self.claimed_at.map(|claimed_at| (claimed_at, &self.engine.policy));
         let attempt = Attempt::new(self.engine.id, key, self.claim.clone(), number, leased);
         if attempt.is_takeover() {
             telemetry::takeover(self.claim.id(), number);
         }
-        self.lease = claimed_at
+        self.lease = (self.claimed_at)
             .and_then(|claimed_at| Renewer::start(&self.engine, attempt.clone(), claimed_at));
         self.attempt = Some(attempt.clone());
-        self.owed = Some(Ending::Abandon);
         attempt
     }
 
     /// Makes one try at the last write. If that fails, the drop keeps trying.
-    pub(super) async fn end(&mut self, ending: Ending) {
+    pub(super) fn end(&mut self, ending: Ending) -> impl Future<Output = ()> {
         self.owed = Some(ending);
-        self.pay().await;
+        self.pay()
     }
 
     async fn pay(&mut self) {
@@ -115,6 +125,7 @@ impl<St: IdempotencyStore> Run<St> {
         }
     }
 
+    #[cold]
     fn pay_in_background(&mut self, ending: Ending) {
         if let (Ending::Abandon, Some(attempt)) = (&ending, &self.attempt) {
             attempt.note_lost();
@@ -129,9 +140,7 @@ impl<St: IdempotencyStore> Run<St> {
         }
         match Handle::try_current() {
             Ok(runtime) if !self.is_last_resort => {
-                let mut heir = Self::new(self.engine.clone(), self.claim.clone());
-                heir.attempt = self.attempt.take();
-                heir.lease = self.lease.take();
+                let mut heir = self.hand_over();
                 heir.owed = Some(ending);
                 heir.is_last_resort = true;
                 let detached = self.engine.tracker.detach();
@@ -148,7 +157,7 @@ impl<St: IdempotencyStore> Run<St> {
     }
 }
 
-impl<St: IdempotencyStore> Drop for Run<St> {
+impl<St: IdempotencyStore> Drop for Run<'_, St> {
     fn drop(&mut self) {
         if let Some(ending) = self.owed.take() {
             self.pay_in_background(ending);

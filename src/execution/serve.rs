@@ -1,6 +1,6 @@
 //! Claims a key, and then runs the handler or answers in its place.
 
-use std::{panic::AssertUnwindSafe, pin::pin, sync::Arc, time::Duration};
+use std::{borrow::Cow, panic::AssertUnwindSafe, pin::pin, sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, future::select};
 use http::{HeaderValue, Request, Response, Version, request::Parts};
@@ -9,9 +9,9 @@ use tokio::time::Instant;
 use tower_service::Service;
 
 use super::{
-    Attempt, Backoff, Engine, Outcome, ResponseBody,
+    Attempt, Backoff, Engine, Outcome, ResponseBody, Work,
     capture::capture,
-    detach::DetachOnDrop,
+    detach::outliving_caller,
     replay,
     run::{Ending, Run},
     telemetry,
@@ -19,8 +19,8 @@ use super::{
 use crate::{
     BoxError,
     header::IDEMPOTENCY_UNPROTECTED,
-    profile::{OnLapse, OnStoreError, Rejection, RejectionKind, grpc},
-    request::{Key, RequestBody},
+    profile::{OnStoreError, Rejection, RejectionKind, grpc},
+    request::{ContentType, Key, RequestBody},
     store::{
         Claim, ClaimOutcome, Fingerprint, IdempotencyStore, Owner, Record, RecordId, RecordState,
         StoreError, StoreErrorKind,
@@ -37,15 +37,7 @@ pub(super) struct Wire {
     pub(super) is_http1: bool,
 }
 
-/// A request that is ready to run, with the service that was polled ready for it.
-struct Job<S, B> {
-    inner: S,
-    request: Request<RequestBody<B>>,
-    key: Key,
-    wire: Wire,
-}
-
-/// Why a job did not run.
+/// Why a request may not run.
 enum Obstacle {
     Existing(Record),
     Store(StoreError),
@@ -54,141 +46,146 @@ enum Obstacle {
 
 type Served<B, E> = Result<Response<ResponseBody<B>>, E>;
 
-pub(crate) async fn serve<St, S, ReqBody, ResBody>(
+/// One block holds the request from start to end, and lends it to each step: an `async fn` would
+/// keep a second copy of its arguments, and moving them is most of what a request costs.
+pub(crate) fn serve<St, S, ReqBody, ResBody>(
     engine: Arc<Engine<St>>,
-    inner: S,
+    mut inner: S,
     key: Key,
-    head: Parts,
+    mut head: Parts,
     body: ReqBody,
-) -> Served<ResBody, S::Error>
+) -> Work<Served<ResBody, S::Error>>
 where
     St: IdempotencyStore,
-    S: Service<
-            Request<RequestBody<ReqBody>>,
-            Response = Response<ResBody>,
-            Error: Send,
-            Future: Send,
-        > + Send
-        + 'static,
+    S: Service<Request<RequestBody<ReqBody>>, Response = Response<ResBody>> + Send + 'static,
+    S::Future: Send,
+    S::Error: Send,
     ReqBody: Body<Error: Into<BoxError>> + Send + 'static,
     ResBody: Body<Error: Send> + Send + 'static,
 {
-    let wire =
-        Wire { is_grpc: grpc::is_grpc(&head.headers), is_http1: head.version < Version::HTTP_2 };
-    let (id, fingerprint, body) = match engine.reader.read(&key, &head, body).await {
-        Ok(identified) => identified,
-        Err(error) => return Ok(engine.reject(None, Rejection::bad_request(error), wire.is_grpc)),
-    };
-    let reject = |rejection| Ok(engine.reject(Some(&id), rejection, wire.is_grpc));
-    let claim = match new_claim(&engine, id, fingerprint) {
-        Ok(claim) => claim,
-        Err(error) => return reject(Rejection::store_unavailable(&error)),
-    };
-
-    let mut job = Job { inner, request: Request::from_parts(head, body), key, wire };
-    let mut waiting = None;
-    loop {
-        let work = Box::pin(claim_and_run(Run::new(engine.clone(), claim.clone()), job));
-        let obstacle;
-        (job, obstacle) =
-            match DetachOnDrop::new(work, &engine.tracker, engine.timing.detached_deadline).await {
-                Ok(served) => return served,
-                Err(blocked) => blocked,
+    Work::new(async move {
+        let (wire, body, mut run) = {
+            let content_type = ContentType::of(&head.headers);
+            let wire = Wire {
+                is_grpc: grpc::is_grpc(content_type),
+                is_http1: head.version < Version::HTTP_2,
             };
-        let rejection = match obstacle {
-            Obstacle::Existing(record) => match replay::answer(&engine, &claim, record, wire) {
-                Ok(response) => return Ok(response),
-                Err(rejection) => rejection,
-            },
-            Obstacle::Store(error)
-                if engine.on_store_error == OnStoreError::RunUnprotected
-                    && error.kind() != StoreErrorKind::Unreadable
-                    && waiting.is_none() =>
-            {
-                return Box::pin(run_unprotected(engine.id, claim, job)).await;
+            let read = engine.reader.read(&key, &head, content_type, body).await;
+            let claimable =
+                read.map_err(Rejection::bad_request).and_then(|(id, fingerprint, body)| {
+                    Ok((new_claim(&engine, id, fingerprint)?, body))
+                });
+            match claimable {
+                Ok((claim, body)) => (wire, body, Run::new(Cow::Borrowed(&engine), claim)),
+                Err(rejection) => return Ok(engine.reject(None, rejection, wire.is_grpc)),
             }
-            Obstacle::Store(error) => Rejection::store_unavailable(&error),
-            Obstacle::Refused(rejection) => rejection(),
         };
-        if rejection.kind() != RejectionKind::InFlight
-            || !Box::pin(wait(&engine, &id, &mut waiting)).await
-        {
-            return reject(rejection);
-        }
-    }
+
+        let mut waiting = None;
+        let number = loop {
+            {
+                let staked = outliving_caller(&engine.tracker, pin!(stake(&mut run))).await;
+                let rejection = match staked {
+                    Ok(number) => break Some(number),
+                    Err(Obstacle::Existing(record)) => {
+                        match replay::answer(&engine, &run.claim, record, wire) {
+                            Ok(response) => return Ok(response),
+                            Err(rejection) => rejection,
+                        }
+                    }
+                    Err(Obstacle::Store(error))
+                        if engine.on_store_error == OnStoreError::RunUnprotected
+                            && error.kind() != StoreErrorKind::Unreadable
+                            && waiting.is_none() =>
+                    {
+                        break None;
+                    }
+                    Err(Obstacle::Store(error)) => Rejection::store_unavailable(&error),
+                    Err(Obstacle::Refused(rejection)) => rejection(),
+                };
+                if rejection.kind() != RejectionKind::InFlight {
+                    return Ok(engine.reject(Some(run.claim.id()), rejection, wire.is_grpc));
+                }
+            }
+            if !Box::pin(wait(&engine, run.claim.id(), &mut waiting)).await {
+                return Ok(engine.reject(
+                    Some(run.claim.id()),
+                    Rejection::in_flight(),
+                    wire.is_grpc,
+                ));
+            }
+        };
+        let Some(number) = number else {
+            telemetry::outcome(run.claim.id(), Outcome::Unprotected);
+            head.extensions.insert(Attempt::new(engine.id, key, run.claim.clone(), 1, None));
+            drop(run);
+            return inner.call(Request::from_parts(head, body)).await.map(unprotected);
+        };
+
+        telemetry::outcome(run.claim.id(), Outcome::Executed);
+        head.extensions.insert(run.begin(key, number));
+        let failure = 'failed: {
+            let (mut head, body) = {
+                // A service may panic before it has made its future.
+                run.owe(Some(engine.policy.failed()));
+                let handler = pin!(inner.call(Request::from_parts(head, body)));
+                run.owe(Some(Ending::Abandon));
+                match outliving_caller(
+                    &engine.tracker,
+                    pin!(AssertUnwindSafe(handler).catch_unwind()),
+                )
+                .await
+                {
+                    Ok(Ok(response)) => response.into_parts(),
+                    Ok(Err(error)) => break 'failed Ok(error),
+                    Err(panic) => break 'failed Err(panic),
+                }
+            };
+            let body =
+                outliving_caller(&engine.tracker, pin!(capture(&mut run, &mut head, body, wire)))
+                    .await;
+            head.extensions.insert(Outcome::Executed);
+            return Ok(Response::from_parts(head, body));
+        };
+        outliving_caller(&engine.tracker, pin!(run.end(engine.policy.failed()))).await;
+        drop(run);
+        Err(failure.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })
 }
 
 fn new_claim<St: IdempotencyStore>(
     engine: &Engine<St>,
     id: RecordId,
     fingerprint: Fingerprint,
-) -> Result<Claim, StoreError> {
+) -> Result<Claim, Rejection> {
     let mut token = [0; 16];
     if engine.store.has_leases() {
         // Processes restored from one snapshot would draw the same numbers from a generator of
         // their own, and each would take the other's claim for its own.
-        getrandom::fill(&mut token)
-            .map_err(|error| StoreError::new(StoreErrorKind::Unavailable, error))?;
+        getrandom::fill(&mut token).map_err(|error| {
+            let error = StoreError::new(StoreErrorKind::Unavailable, error);
+            telemetry::store_error(&id, "claim", &error);
+            Rejection::store_unavailable(&error)
+        })?;
     } else {
         token = fastrand::u128(..).to_ne_bytes();
     }
-    Ok(Claim::new(id, fingerprint, Owner::from_bytes(token))
-        .with_ttl(engine.timing.ttl)
-        .with_lease(engine.timing.lease)
-        .with_takeover(engine.on_lapse == OnLapse::TakeOver))
+    Ok(Claim::on_terms(id, fingerprint, Owner::from_bytes(token), engine.terms))
 }
 
-/// The part of a request that outlives its caller.
-async fn claim_and_run<St, S, ReqBody, ResBody>(
-    mut run: Run<St>,
-    mut job: Job<S, ReqBody>,
-) -> Result<Served<ResBody, S::Error>, (Job<S, ReqBody>, Obstacle)>
-where
-    St: IdempotencyStore,
-    S: Service<Request<RequestBody<ReqBody>>, Response = Response<ResBody>>,
-    ResBody: Body<Error: Send> + Send + 'static,
-{
-    let claimed_at = run.engine.store.has_leases().then(Instant::now);
-    let number = match claim(&mut run, claimed_at).await {
-        Ok(number) => number,
-        Err(obstacle) => return Err((job, obstacle)),
-    };
-    job.request.extensions_mut().insert(run.begin(job.key, number, claimed_at));
-    telemetry::outcome(run.claim.id(), Outcome::Executed);
-
-    let handler = async { job.inner.call(job.request).await };
-    let failure = match AssertUnwindSafe(handler).catch_unwind().await {
-        Ok(Ok(response)) => {
-            let mut response = capture(run, response, job.wire).await;
-            response.extensions_mut().insert(Outcome::Executed);
-            return Ok(Ok(response));
-        }
-        Ok(Err(error)) => Ok(error),
-        Err(panic) => Err(panic),
-    };
-    run.end(run.engine.policy.failed()).await;
-    drop(run);
-    Ok(Err(failure.unwrap_or_else(|panic| std::panic::resume_unwind(panic))))
-}
-
-/// Returns the attempt's number if the claim is granted.
-async fn claim<St: IdempotencyStore>(
-    run: &mut Run<St>,
-    sent_at: Option<Instant>,
-) -> Result<u32, Obstacle> {
+/// Sends the claim. Returns the attempt's number if it is granted.
+async fn stake<St: IdempotencyStore>(run: &mut Run<'_, St>) -> Result<u32, Obstacle> {
     if let Some(refusal) = run.engine.tracker.refusal() {
         return Err(Box::pin(look_without_claiming(run, refusal)).await);
     }
+    run.claimed_at = run.engine.store.has_leases().then(Instant::now);
     // A claim that is not answered may have landed all the same.
     run.owe(Some(Ending::Release));
-    match run
-        .engine
-        .call_store("claim", run.claim.id(), || run.engine.store.claim(&run.claim))
-        .await
-    {
+    let (engine, claim) = (&*run.engine, &run.claim);
+    match engine.call_store("claim", claim.id(), || engine.store.claim(claim)).await {
         // The process was paused, and another attempt may have run meanwhile.
         Ok(ClaimOutcome::Granted { .. })
-            if sent_at.is_some_and(|sent_at| sent_at.elapsed() >= run.claim.lease()) =>
+            if run.claimed_at.is_some_and(|claimed_at| claimed_at.elapsed() >= claim.lease()) =>
         {
             Err(Obstacle::Refused(Rejection::lapsed_before_start))
         }
@@ -208,7 +205,7 @@ async fn claim<St: IdempotencyStore>(
 
 /// A layer that takes no new claims still replays.
 async fn look_without_claiming<St: IdempotencyStore>(
-    run: &Run<St>,
+    run: &Run<'_, St>,
     refusal: fn() -> Rejection,
 ) -> Obstacle {
     let id = run.claim.id();
@@ -223,11 +220,11 @@ async fn look_without_claiming<St: IdempotencyStore>(
 async fn wait<St: IdempotencyStore>(
     engine: &Engine<St>,
     id: &RecordId,
-    waiting: &mut Option<(Instant, Backoff)>,
+    waiting: &mut Option<Box<(Instant, Backoff)>>,
 ) -> bool {
     let now = Instant::now();
-    let (deadline, backoff) =
-        waiting.get_or_insert((now + engine.timing.in_flight_wait, Backoff::up_to(LONGEST_POLL)));
+    let start = || Box::new((now + engine.timing.in_flight_wait, Backoff::up_to(LONGEST_POLL)));
+    let (deadline, backoff) = &mut **waiting.get_or_insert_with(start);
     if now >= *deadline {
         return false;
     }
@@ -236,21 +233,10 @@ async fn wait<St: IdempotencyStore>(
     true
 }
 
-async fn run_unprotected<S, ReqBody, ResBody>(
-    layer: u64,
-    claim: Claim,
-    mut job: Job<S, ReqBody>,
-) -> Served<ResBody, S::Error>
-where
-    S: Service<Request<RequestBody<ReqBody>>, Response = Response<ResBody>>,
-    ResBody: Body,
-{
-    telemetry::outcome(claim.id(), Outcome::Unprotected);
-    job.request.extensions_mut().insert(Attempt::new(layer, job.key, claim, 1, None));
-    let mut response = job.inner.call(job.request).await?;
+fn unprotected<B: Body>(mut response: Response<B>) -> Response<ResponseBody<B>> {
     let _ = response
         .headers_mut()
         .try_insert(IDEMPOTENCY_UNPROTECTED, HeaderValue::from_static("true"));
     response.extensions_mut().insert(Outcome::Unprotected);
-    Ok(response.map(ResponseBody::unread))
+    response.map(ResponseBody::unread)
 }

@@ -3,6 +3,8 @@ use std::sync::{
     atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
 };
 
+use std::time::Duration;
+
 use tokio::sync::Notify;
 
 use crate::profile::Rejection;
@@ -12,6 +14,8 @@ pub(crate) struct Tracker {
     open: OwnCacheLine,
     detached: AtomicUsize,
     max_detached: usize,
+    /// How long work may go on after its caller has left.
+    pub(super) deadline: Duration,
     is_draining: AtomicBool,
     idle: Notify,
 }
@@ -24,20 +28,23 @@ struct OwnCacheLine(AtomicUsize);
 pub(super) struct Detached(Arc<Tracker>);
 
 impl Tracker {
-    pub(crate) fn new(max_detached: usize) -> Self {
+    pub(crate) fn new(max_detached: usize, deadline: Duration) -> Self {
         Self {
             open: OwnCacheLine::default(),
             detached: AtomicUsize::new(0),
             max_detached,
+            deadline,
             is_draining: AtomicBool::new(false),
             idle: Notify::new(),
         }
     }
 
+    #[inline]
     pub(super) fn open(&self) {
         self.open.0.fetch_add(1, SeqCst);
     }
 
+    #[inline]
     pub(super) fn close(&self) {
         if self.open.0.fetch_sub(1, SeqCst) == 1 && self.is_draining.load(SeqCst) {
             self.idle.notify_waiters();
@@ -45,6 +52,7 @@ impl Tracker {
     }
 
     /// Asked after [`open`](Self::open), so that a drain either sees the claim or stops it.
+    #[inline]
     pub(super) fn refusal(&self) -> Option<fn() -> Rejection> {
         if self.is_draining.load(SeqCst) {
             Some(Rejection::draining)

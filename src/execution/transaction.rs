@@ -11,6 +11,7 @@ use crate::{
     BoxError, PostgresStore,
     profile::grpc,
     record::{Chunks, Stop, StoredResponse, read_body},
+    request::ContentType,
     store::StoreError,
 };
 
@@ -86,7 +87,7 @@ impl PostgresStore {
         let record = match stop {
             Stop::Broke(error) => return Err(CommitError::Body(Into::<BoxError>::into(error))),
             Stop::End { ref trailers } if !is_withheld => {
-                let status = judged_status(&head, grpc::is_grpc(&head.headers));
+                let status = judged_status(&head, grpc::is_grpc(ContentType::of(&head.headers)));
                 policy.encode(&head, status, &chunks, trailers.as_deref())
             }
             Stop::End { .. } | Stop::OverLimit => {

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header::CONTENT_TYPE};
 
 use super::{Rejection, RejectionKind};
-use crate::request::media_type;
+use crate::request::ContentType;
 
 const STATUS: HeaderName = HeaderName::from_static("grpc-status");
 const MESSAGE: HeaderName = HeaderName::from_static("grpc-message");
@@ -19,8 +19,8 @@ const INTERNAL: u16 = 13;
 const UNAVAILABLE: u16 = 14;
 
 /// gRPC-Web does not count: it hides its trailers in the body.
-pub(crate) fn is_grpc(headers: &HeaderMap) -> bool {
-    matches!(media_type(headers).strip_prefix(b"application/grpc"), Some([] | [b'+', ..]))
+pub(crate) fn is_grpc(content_type: ContentType<'_>) -> bool {
+    matches!(content_type.media_type.strip_prefix(b"application/grpc"), Some([] | [b'+', ..]))
 }
 
 /// The HTTP status that stands for the `grpc-status` in `fields`, as `google.rpc.Code` maps them.

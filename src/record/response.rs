@@ -33,8 +33,15 @@ static COMMON_NAMES: [HeaderName; 8] = [
 /// The end of a finished run, in one buffer that a store keeps unchanged.
 ///
 /// It holds the response, or else a marker that says why there is none to replay.
-#[derive(Clone, PartialEq, Eq)]
-pub struct StoredResponse(Bytes);
+#[derive(Clone)]
+pub struct StoredResponse(Buffer);
+
+#[derive(Clone)]
+enum Buffer {
+    /// Making `Bytes` of it would cost an allocation, and stores copy a small response anyway.
+    Small(Vec<u8>),
+    Shared(Bytes),
+}
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Decoded {
@@ -63,14 +70,20 @@ pub(crate) enum MalformedRecord {
 type Field<'a> = (&'a HeaderName, &'a HeaderValue);
 
 impl StoredResponse {
+    /// Up to this size a response is copied rather than shared.
+    pub(crate) const SMALL: usize = 4096;
+
     /// Wraps bytes that a store has read back.
     pub fn from_bytes(bytes: impl Into<Bytes>) -> Self {
-        Self(bytes.into())
+        Self(Buffer::Shared(bytes.into()))
     }
 
     /// The bytes for a store to keep.
     pub fn as_bytes(&self) -> &[u8] {
-        &self.0
+        match &self.0 {
+            Buffer::Small(bytes) => bytes,
+            Buffer::Shared(bytes) => bytes,
+        }
     }
 
     /// The status that the run answered with. `None` if the record only marks a failure, or
@@ -97,17 +110,17 @@ impl StoredResponse {
         varint::write(body.len(), |byte| out.push(byte));
         out.reserve_exact(body.len());
         body.iter().for_each(|chunk| out.extend_from_slice(chunk));
-        Self(out.into())
+        if out.len() <= Self::SMALL { Self(Buffer::Small(out)) } else { Self::from_bytes(out) }
     }
 
     pub(crate) fn not_stored(status: StatusCode, location: Option<&HeaderValue>) -> Self {
         let mut out = start(NOT_STORED, status, 8);
         write_fields(&mut out, location.map(|value| (&header::LOCATION, value)).into_iter());
-        Self(out.into())
+        Self(Buffer::Small(out))
     }
 
     pub(crate) fn failed() -> Self {
-        Self(Bytes::from_static(&[VERSION, FAILED]))
+        Self::from_bytes(Bytes::from_static(&[VERSION, FAILED]))
     }
 
     /// The smaller record to try when the store has no room for this one.
@@ -124,20 +137,31 @@ impl StoredResponse {
     }
 
     pub(crate) fn decode(self) -> Result<Decoded, MalformedRecord> {
-        let mut input = self.0;
-        match input.try_get_u8() {
-            Ok(VERSION) => read_record(input).ok_or(MalformedRecord::Damaged),
-            Ok(version) => Err(MalformedRecord::Version(version)),
-            Err(_) => Err(MalformedRecord::Damaged),
+        let whole = match self.0 {
+            Buffer::Small(bytes) => bytes.into(),
+            Buffer::Shared(bytes) => bytes,
+        };
+        match whole.first() {
+            Some(&VERSION) => read_record(whole).ok_or(MalformedRecord::Damaged),
+            Some(&version) => Err(MalformedRecord::Version(version)),
+            None => Err(MalformedRecord::Damaged),
         }
     }
 }
+
+impl PartialEq for StoredResponse {
+    fn eq(&self, other: &Self) -> bool {
+        self.as_bytes() == other.as_bytes()
+    }
+}
+
+impl Eq for StoredResponse {}
 
 impl fmt::Debug for StoredResponse {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("StoredResponse")
             .field("status", &self.status())
-            .field("len", &self.0.len())
+            .field("len", &self.as_bytes().len())
             .finish()
     }
 }
@@ -164,33 +188,42 @@ fn write_fields<'a>(out: &mut Vec<u8>, fields: impl Iterator<Item = Field<'a>>) 
     out.push(END_OF_FIELDS);
 }
 
-fn read_record(mut input: Bytes) -> Option<Decoded> {
+fn read_record(mut whole: Bytes) -> Option<Decoded> {
+    let mut input = whole.get(1..)?;
     let kind = input.try_get_u8().ok()?;
     if kind == FAILED {
         return input.is_empty().then_some(Decoded::Failed);
     }
     let status = StatusCode::from_u16(input.try_get_u16().ok()?).ok()?;
-    let mut headers = read_fields(&mut input)?;
+    let mut headers = read_fields(&whole, &mut input)?;
     match kind {
         NOT_STORED if input.is_empty() => {
             Some(Decoded::NotStored { status, location: headers.remove(header::LOCATION) })
         }
         SUCCESS | FAILURE => {
-            let trailers = read_fields(&mut input)?;
-            let trailers = (!trailers.is_empty()).then(|| Box::new(trailers));
-            (varint::read(&mut input)? == input.len()).then_some(Decoded::Response {
+            let trailers = match input.strip_prefix(&[END_OF_FIELDS]) {
+                Some(rest) => {
+                    input = rest;
+                    None
+                }
+                None => Some(Box::new(read_fields(&whole, &mut input)?)),
+            };
+            let len = varint::read(&mut input).filter(|len| *len == input.len())?;
+            whole.advance(whole.len() - len);
+            Some(Decoded::Response {
                 status,
                 is_failure: kind == FAILURE,
                 headers,
                 trailers,
-                body: input,
+                body: whole,
             })
         }
         _ => None,
     }
 }
 
-fn read_fields(input: &mut Bytes) -> Option<HeaderMap> {
+/// `input` is the unread end of `whole`, whose buffer the values share.
+fn read_fields(whole: &Bytes, input: &mut &[u8]) -> Option<HeaderMap> {
     let mut fields = HeaderMap::new();
     loop {
         let name = match input.try_get_u8().ok()? {
@@ -198,18 +231,13 @@ fn read_fields(input: &mut Bytes) -> Option<HeaderMap> {
             LITERAL_NAME => {
                 let len = varint::read(input)?;
                 // `from_lowercase` accepts all that a `HeaderName` can hold; `from_bytes` does not.
-                let name = HeaderName::from_lowercase(input.get(..len)?).ok()?;
-                input.advance(len);
-                name
+                HeaderName::from_lowercase(input.split_off(..len)?).ok()?
             }
             code => COMMON_NAMES.get(usize::from(code - FIRST_COMMON_NAME))?.clone(),
         };
         let len_and_flag = varint::read(input)?;
-        let len = len_and_flag >> 1;
-        if len > input.len() {
-            return None;
-        }
-        let mut value = HeaderValue::from_maybe_shared(input.split_to(len)).ok()?;
+        let value = whole.slice_ref(input.split_off(..len_and_flag >> 1)?);
+        let mut value = HeaderValue::from_maybe_shared(value).ok()?;
         value.set_sensitive(len_and_flag & 1 == 1);
         fields.try_append(name, value).ok()?;
     }
@@ -252,7 +280,7 @@ mod tests {
             let stored = StoredResponse::encode(
                 status, is_failure, headers.iter(), trailers.iter(), &body.clone().into(),
             );
-            let part = StoredResponse(stored.0.slice(..cut.index(stored.0.len())));
+            let part = StoredResponse::from_bytes(stored.as_bytes()[..cut.index(stored.as_bytes().len())].to_vec());
             prop_assert_eq!(part.decode(), Err(MalformedRecord::Damaged));
 
             let decoded = stored.decode().unwrap();

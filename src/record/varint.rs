@@ -2,6 +2,7 @@
 
 use bytes::Buf;
 
+#[inline]
 pub(super) fn write(mut value: usize, mut put: impl FnMut(u8)) {
     while value >= 0x80 {
         put(value as u8 | 0x80);
@@ -10,6 +11,7 @@ pub(super) fn write(mut value: usize, mut put: impl FnMut(u8)) {
     put(value as u8);
 }
 
+#[inline]
 pub(super) fn read(input: &mut impl Buf) -> Option<usize> {
     let mut value = 0_u64;
     for shift in (0..63).step_by(7) {

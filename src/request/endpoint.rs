@@ -4,7 +4,11 @@ use super::HeadFn;
 use crate::record::{Digest, Domain, Hasher};
 
 /// Hashes the method, the path and query as the client sent them, and the media type.
-pub(super) fn digest(head: &Parts, path: Option<&HeadFn<String>>) -> Digest {
+pub(super) fn digest(
+    head: &Parts,
+    path: Option<&HeadFn<String>>,
+    content_type: ContentType<'_>,
+) -> Digest {
     let mut hasher = Hasher::new(Domain::Endpoint);
     hasher.field(head.method.as_str().as_bytes());
     match path {
@@ -12,7 +16,7 @@ pub(super) fn digest(head: &Parts, path: Option<&HeadFn<String>>) -> Digest {
         None => hasher
             .field(original_uri(head).path_and_query().map_or("", |path| path.as_str()).as_bytes()),
     };
-    let media_type = media_type(&head.headers);
+    let media_type = content_type.media_type;
     if media_type.iter().any(u8::is_ascii_uppercase) {
         hasher.raw(&media_type.to_ascii_lowercase()).finish()
     } else {
@@ -29,8 +33,19 @@ fn original_uri(head: &Parts) -> &Uri {
     &head.uri
 }
 
-/// The `Content-Type` without parameters, in the case that it was sent in. Empty if there is none.
-pub(crate) fn media_type(headers: &HeaderMap) -> &[u8] {
-    let value = headers.get(CONTENT_TYPE).map_or(&[][..], |value| value.as_bytes());
-    value[..memchr::memchr(b';', value).unwrap_or(value.len())].trim_ascii()
+/// A message's `Content-Type`, in the case that it was sent in. Empty if there is none.
+#[derive(Clone, Copy)]
+pub(crate) struct ContentType<'a> {
+    pub(super) whole: &'a [u8],
+    /// Without parameters.
+    pub(crate) media_type: &'a [u8],
+}
+
+impl<'a> ContentType<'a> {
+    pub(crate) fn of(headers: &'a HeaderMap) -> Self {
+        let value = headers.iter().find(|(name, _)| **name == CONTENT_TYPE);
+        let whole = value.map_or(&[][..], |(_, value)| value.as_bytes());
+        let end = memchr::memchr(b';', whole).unwrap_or(whole.len());
+        Self { whole, media_type: whole[..end].trim_ascii() }
+    }
 }

@@ -2,15 +2,16 @@ use std::fmt;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 use sfv::{BareItem, Item, Parser};
+use smallvec::SmallVec;
 
 const MAX_CHARS: usize = 255;
 
 /// The longest spelling of a key: four bytes for each character.
 const MAX_BYTES: usize = 4 * MAX_CHARS;
 
-/// An idempotency key, without quotes or escapes.
+/// An idempotency key, without quotes or escapes. A UUID needs no allocation.
 #[derive(Clone, PartialEq, Eq)]
-pub(crate) struct Key(HeaderValue);
+pub(crate) struct Key(SmallVec<[u8; 40]>);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum KeySyntax {
@@ -37,14 +38,16 @@ pub(crate) enum InvalidKey {
     BadString,
 }
 
+#[inline]
 pub(super) fn find(
     headers: &HeaderMap,
     names: &[HeaderName],
     syntax: KeySyntax,
 ) -> Result<Option<Key>, InvalidKey> {
     let mut found = None;
-    for name in names {
-        for value in headers.get_all(name) {
+    // A request has few headers, and comparing their names is cheaper than hashing ours.
+    for (name, value) in headers {
+        if names.iter().any(|key_header| key_header == name) {
             let key = Key::parse(value, syntax)?;
             if found.as_ref().is_some_and(|found| *found != key) {
                 return Err(InvalidKey::Conflicting);
@@ -70,15 +73,13 @@ impl Key {
             Err(InvalidKey::Empty)
         } else if text.len() > MAX_CHARS && !fits() {
             Err(InvalidKey::TooLong)
-        } else if text.len() == value.len() {
-            Ok(Self(value.clone()))
         } else {
-            HeaderValue::from_bytes(text).map(Self).map_err(|_| InvalidKey::BadString)
+            Ok(Self(SmallVec::from_slice(text)))
         }
     }
 
     pub(crate) fn as_bytes(&self) -> &[u8] {
-        self.0.as_bytes()
+        &self.0
     }
 }
 

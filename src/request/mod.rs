@@ -11,8 +11,8 @@ mod workspace;
 use std::{pin::pin, sync::Arc};
 
 pub use body::RequestBody;
-pub(crate) use endpoint::media_type;
-use http::{HeaderName, Method, request::Parts};
+pub(crate) use endpoint::ContentType;
+use http::{HeaderMap, HeaderName, Method, request::Parts};
 use http_body::Body;
 use http_body_util::LengthLimitError;
 pub(crate) use key::{InvalidKey, Key, KeySyntax};
@@ -40,7 +40,7 @@ pub(crate) enum RequestError {
 /// Decides which requests are covered, and which record each one belongs to.
 pub(crate) struct Reader {
     pub(crate) methods: Vec<Method>,
-    pub(crate) covers: Option<HeadFn<bool>>,
+    pub(crate) predicate: Option<HeadFn<bool>>,
     pub(crate) key_headers: Vec<HeaderName>,
     pub(crate) key_syntax: KeySyntax,
     pub(crate) requires_key: bool,
@@ -60,14 +60,22 @@ pub(crate) enum IdScope {
 }
 
 impl Reader {
-    /// The key of a covered request, or `None` for one that passes through.
-    pub(crate) fn key(&self, head: &Parts) -> Result<Option<Key>, RequestError> {
-        if !self.methods.contains(&head.method)
-            || self.covers.as_ref().is_some_and(|covers| !covers(head))
-        {
+    pub(crate) fn covers(&self, head: &Parts) -> bool {
+        self.predicate.as_ref().is_none_or(|predicate| predicate(head))
+    }
+
+    /// The key of a request that the predicate [covers](Self::covers), or `None` for one that
+    /// passes through anyway.
+    #[inline]
+    pub(crate) fn key(
+        &self,
+        method: &Method,
+        headers: &HeaderMap,
+    ) -> Result<Option<Key>, RequestError> {
+        if !self.methods.contains(method) {
             return Ok(None);
         }
-        let key = key::find(&head.headers, &self.key_headers, self.key_syntax);
+        let key = key::find(headers, &self.key_headers, self.key_syntax);
         match key.map_err(RequestError::KeyInvalid)? {
             None if self.requires_key => Err(self.key_missing()),
             key => Ok(key),
@@ -85,29 +93,30 @@ impl Reader {
         &self,
         key: &Key,
         head: &Parts,
+        content_type: ContentType<'_>,
         body: B,
     ) -> Result<(RecordId, Fingerprint, RequestBody<B>), RequestError>
     where
         B: Body<Error: Into<BoxError>>,
     {
         let id = self.workspace.record_id(head, key).ok_or(RequestError::WorkspaceMissing)?;
-        let too_large = RequestError::TooLarge(Some(self.max_bytes));
+        let too_large = || RequestError::TooLarge(Some(self.max_bytes));
         if declared_len(&head.headers, &body).is_some_and(|len| len > self.max_bytes as u64) {
-            return Err(too_large);
+            return Err(too_large());
         }
 
-        let mut hasher = self.payload.hasher(head);
+        let mut hasher = self.payload.hasher(content_type);
         let mut chunks = Chunks::default();
         let trailers =
             match read_body(pin!(body), self.max_bytes, &mut chunks, |chunk| hasher.update(chunk))
                 .await
             {
                 Stop::End { trailers } => trailers,
-                Stop::OverLimit => return Err(too_large),
+                Stop::OverLimit => return Err(too_large()),
                 Stop::Broke(error) => return Err(unreadable(error.into())),
             };
 
-        let endpoint = endpoint::digest(head, self.path.as_ref());
+        let endpoint = endpoint::digest(head, self.path.as_ref(), content_type);
         let fingerprint =
             Fingerprint::new(endpoint, self.payload.finish(&mut hasher, head, &mut chunks));
         let id = match self.id_scope {

@@ -1,10 +1,10 @@
 use std::{fmt, sync::Arc};
 
-use http::{HeaderName, header::CONTENT_TYPE, request::Parts};
+use http::{HeaderName, request::Parts};
 
 use super::{
+    ContentType,
     json::{self, MemberPath},
-    media_type,
     multipart::MultipartHasher,
 };
 use crate::record::{Chunks, Digest, Domain, Hasher};
@@ -105,16 +105,13 @@ impl Payload {
         self
     }
 
-    pub(super) fn hasher(&self, head: &Parts) -> BodyHasher {
-        let media_type = media_type(&head.headers);
+    pub(super) fn hasher(&self, ContentType { whole, media_type }: ContentType<'_>) -> BodyHasher {
         let is_multipart =
             media_type.get(..10).is_some_and(|start| start.eq_ignore_ascii_case(b"multipart/"));
         match self.body {
             BodyRule::Custom(_) => BodyHasher::Deferred,
             BodyRule::Json { .. } if may_be_json(media_type) => BodyHasher::Deferred,
-            _ if is_multipart => {
-                BodyHasher::Multipart(Box::new(MultipartHasher::new(content_type(head))))
-            }
+            _ if is_multipart => BodyHasher::Multipart(Box::new(MultipartHasher::new(whole))),
             _ => BodyHasher::Bytes(Hasher::new(Domain::Bytes)),
         }
     }
@@ -131,7 +128,7 @@ impl Payload {
             (BodyHasher::Bytes(hasher), _) => hasher.finish(),
             // The same bytes are other parts under another boundary.
             (BodyHasher::Multipart(hasher), _) => hasher.finish().unwrap_or_else(|| {
-                exact(Hasher::new(Domain::Bytes).field(content_type(head)), body)
+                exact(Hasher::new(Domain::Bytes).field(ContentType::of(&head.headers).whole), body)
             }),
             (BodyHasher::Deferred, rule) => match rule {
                 BodyRule::Custom(digest) => Some(digest(head, body.make_contiguous())),
@@ -152,6 +149,7 @@ impl Payload {
 }
 
 impl BodyHasher {
+    #[inline]
     pub(super) fn update(&mut self, chunk: &[u8]) {
         match self {
             Self::Bytes(hasher) => _ = hasher.raw(chunk),
@@ -159,10 +157,6 @@ impl BodyHasher {
             Self::Deferred => {}
         }
     }
-}
-
-fn content_type(head: &Parts) -> &[u8] {
-    head.headers.get(CONTENT_TYPE).map_or(&[], |value| value.as_bytes())
 }
 
 fn may_be_json(media_type: &[u8]) -> bool {

@@ -72,7 +72,8 @@ impl Workspace {
     /// A request with two different values is refused, since one of them may be the caller's.
     pub fn header(name: HeaderName) -> Self {
         Self::new(format!("the header `{name}`"), move |head, key| {
-            let mut values = head.headers.get_all(&name).iter();
+            let mut values =
+                head.headers.iter().filter(|(other, _)| **other == name).map(|(_, value)| value);
             let first = values.next()?;
             values.all(|value| value == first).then(|| id_in(first.as_bytes(), key))?
         })

@@ -27,9 +27,21 @@ pub struct Claim {
     id: RecordId,
     fingerprint: Fingerprint,
     owner: Owner,
+    terms: Terms,
+}
+
+/// What all claims of one layer have in common.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Terms {
     ttl_millis: u64,
     lease_millis: u64,
     allows_takeover: bool,
+}
+
+impl Terms {
+    pub(crate) fn new(ttl: Duration, lease: Duration, allows_takeover: bool) -> Self {
+        Self { ttl_millis: millis(ttl), lease_millis: millis(lease), allows_takeover }
+    }
 }
 
 impl Claim {
@@ -38,32 +50,39 @@ impl Claim {
 
     /// A claim with the layer's default settings, for testing a store.
     pub fn new(id: RecordId, fingerprint: Fingerprint, owner: Owner) -> Self {
-        Self {
+        Self::on_terms(
             id,
             fingerprint,
             owner,
-            ttl_millis: millis(Self::DEFAULT_TTL),
-            lease_millis: millis(Self::DEFAULT_LEASE),
-            allows_takeover: true,
-        }
+            Terms::new(Self::DEFAULT_TTL, Self::DEFAULT_LEASE, true),
+        )
+    }
+
+    pub(crate) fn on_terms(
+        id: RecordId,
+        fingerprint: Fingerprint,
+        owner: Owner,
+        terms: Terms,
+    ) -> Self {
+        Self { id, fingerprint, owner, terms }
     }
 
     /// Sets [`ttl`](Self::ttl).
     #[must_use]
     pub fn with_ttl(self, ttl: Duration) -> Self {
-        Self { ttl_millis: millis(ttl), ..self }
+        Self { terms: Terms { ttl_millis: millis(ttl), ..self.terms }, ..self }
     }
 
     /// Sets [`lease`](Self::lease).
     #[must_use]
     pub fn with_lease(self, lease: Duration) -> Self {
-        Self { lease_millis: millis(lease), ..self }
+        Self { terms: Terms { lease_millis: millis(lease), ..self.terms }, ..self }
     }
 
     /// Sets [`allows_takeover`](Self::allows_takeover).
     #[must_use]
     pub fn with_takeover(self, allows_takeover: bool) -> Self {
-        Self { allows_takeover, ..self }
+        Self { terms: Terms { allows_takeover, ..self.terms }, ..self }
     }
 
     /// The record to claim.
@@ -83,31 +102,31 @@ impl Claim {
 
     /// How long a new record lasts: whole milliseconds, from one to 100 years' worth.
     pub fn ttl(&self) -> Duration {
-        Duration::from_millis(self.ttl_millis)
+        Duration::from_millis(self.terms.ttl_millis)
     }
 
     /// How long the claim holds without renewal, in the same range as [`ttl`](Self::ttl).
     pub fn lease(&self) -> Duration {
-        Duration::from_millis(self.lease_millis)
+        Duration::from_millis(self.terms.lease_millis)
     }
 
     /// Whether this claim may take over a lapsed one.
     pub fn allows_takeover(&self) -> bool {
-        self.allows_takeover
+        self.terms.allows_takeover
     }
 
     pub(crate) fn ttl_millis(&self) -> u64 {
-        self.ttl_millis
+        self.terms.ttl_millis
     }
 
     #[cfg(any(feature = "postgres", feature = "redis", feature = "sqlite"))]
     pub(crate) fn lease_millis(&self) -> u64 {
-        self.lease_millis
+        self.terms.lease_millis
     }
 
     /// How long a record is kept when it is finished after its expiry.
     pub(crate) fn grace_millis(&self) -> u64 {
-        self.lease_millis.min(self.ttl_millis)
+        self.terms.lease_millis.min(self.terms.ttl_millis)
     }
 }
 

@@ -44,8 +44,8 @@ mod sqlite;
 pub mod testing;
 
 pub use boxed::BoxStore;
-pub(crate) use claim::MAX_DURATION;
 pub use claim::{Claim, ClaimOutcome, Owner, Receipt};
+pub(crate) use claim::{MAX_DURATION, Terms};
 pub use error::{StoreError, StoreErrorKind};
 pub use memory::MemoryStore;
 #[cfg(feature = "postgres")]

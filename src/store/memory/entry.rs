@@ -5,7 +5,7 @@ use crate::store::{Claim, Fingerprint, Owner, Record, RecordState, StoredRespons
 
 /// A response up to this size is copied out on replay. A larger one is shared, so that many
 /// replays at once do not multiply it.
-const PACK_UP_TO: usize = 4096;
+const PACK_UP_TO: usize = StoredResponse::SMALL;
 
 /// What a record costs beyond its own buffer: its share of a map that is at least 7/16 full, and
 /// its place in the expiry queue.
