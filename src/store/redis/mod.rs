@@ -109,7 +109,7 @@ impl RedisStore {
         wait: Option<Replication>,
     ) -> RedisResult<Reply> {
         let call = |name, script: &str| {
-            let mut command = Cmd::with_capacity(10, 512);
+            let mut command = Cmd::with_capacity(10, 768);
             command.arg(name).arg(script).arg(1).arg(self.key(id)).arg(&arguments);
             Self::send(link, command, wait)
         };
@@ -125,11 +125,9 @@ impl RedisStore {
         &self,
         link: &Link,
         claim: &Claim,
-        call: &str,
         arguments: impl ToRedisArgs,
         wait: Option<Replication>,
     ) -> Result<Receipt, StoreError> {
-        let arguments = (call, &claim.owner().as_bytes()[..], arguments);
         let reply = self.script(link, claim.id(), arguments, wait).await.map_err(classify)?;
         match reply.value {
             Value::Int(1) => reply.once_replicated(Receipt::new(true)),
@@ -140,7 +138,7 @@ impl RedisStore {
     /// Only the script can read the server's clock, to tell a running record from a lapsed one.
     async fn contest(&self, claim: &Claim, may_create: bool) -> Result<ClaimOutcome, StoreError> {
         let arguments = (
-            ("claim", &claim.owner().as_bytes()[..], &claim.fingerprint().as_bytes()[..]),
+            ("claim", owner(claim), &claim.fingerprint().as_bytes()[..]),
             (claim.ttl_millis(), claim.lease_millis(), claim.allows_takeover(), may_create),
         );
         let reply = self.script(&self.0.link, claim.id(), arguments, self.0.replication).await;
@@ -183,7 +181,8 @@ impl IdempotencyStore for RedisStore {
     }
 
     async fn renew(&self, claim: &Claim) -> Result<Receipt, StoreError> {
-        self.write(&self.0.renewals, claim, "renew", claim.lease_millis(), None).await
+        self.write(&self.0.renewals, claim, ("renew", owner(claim), claim.lease_millis()), None)
+            .await
     }
 
     async fn complete(
@@ -191,16 +190,16 @@ impl IdempotencyStore for RedisStore {
         claim: &Claim,
         response: &StoredResponse,
     ) -> Result<Receipt, StoreError> {
-        let arguments = (response.as_bytes(), claim.grace_millis());
-        self.write(&self.0.link, claim, "complete", arguments, self.0.replication).await
+        let arguments = ("complete", value::completion(claim, response), claim.grace_millis());
+        self.write(&self.0.link, claim, arguments, self.0.replication).await
     }
 
     async fn release(&self, claim: &Claim) -> Result<Receipt, StoreError> {
-        self.write(&self.0.link, claim, "release", None::<u8>, None).await
+        self.write(&self.0.link, claim, ("release", owner(claim)), None).await
     }
 
     async fn abandon(&self, claim: &Claim) -> Result<Receipt, StoreError> {
-        self.write(&self.0.link, claim, "abandon", None::<u8>, None).await
+        self.write(&self.0.link, claim, ("abandon", owner(claim)), None).await
     }
 
     async fn lookup(&self, id: &RecordId) -> Result<Option<Record>, StoreError> {
@@ -220,6 +219,10 @@ impl fmt::Debug for RedisStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RedisStore").field("key_prefix", &self.0.prefix).finish_non_exhaustive()
     }
+}
+
+fn owner(claim: &Claim) -> &[u8] {
+    claim.owner().as_bytes()
 }
 
 fn classify(error: RedisError) -> StoreError {

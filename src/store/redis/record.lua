@@ -1,8 +1,19 @@
 #!lua flags=allow-oom
--- Every call but a plain first claim. `value.rs` describes the layout. A full server still lets
+-- Every call but a plain first claim. `docs/format.md` describes the layout. A full server still lets
 -- claims end: only new keys are refused.
 local key, call, owner = KEYS[1], ARGV[1], ARGV[2]
-local value = redis.call('GET', key)
+local value
+if call == 'complete' then
+  -- The arguments are the value that an untouched first claim has, and the value to follow it.
+  -- Writing first, and undoing that if the guess was wrong, halves the usual work.
+  value = redis.call('SET', key, ARGV[3], 'XX', 'GET', 'KEEPTTL')
+  if value == ARGV[2] then return 1 end
+  if value then redis.call('SET', key, value, 'KEEPTTL') end
+  owner = ARGV[3]:sub(3, 18)
+else
+  value = redis.call('GET', key)
+end
+
 local state = value and value:sub(1, 2)
 if value and not (state == '\1F' and #value >= 54)
     and not ((state == '\1R' or state == '\1A') and #value == 62) then
@@ -12,16 +23,8 @@ local is_owner = value and state ~= '\1A' and value:sub(3, 18) == owner
 
 if state == '\1F' then
   if call == 'claim' or call == 'lookup' then return {'finished', value} end
-  if call ~= 'complete' or not is_owner then return 0 end
-  -- Written again, so that a WAIT behind a re-sent call covers the record.
-  redis.call('SET', key, value, 'KEEPTTL')
-  return 1
-end
-
-local gap = value and struct.unpack('>i8', value, 55)
-if call == 'complete' and is_owner and gap >= 0 then
-  redis.call('SET', key, '\1F' .. value:sub(3, 54) .. ARGV[3], 'KEEPTTL')
-  return 1
+  -- The undoing above was a write, so a WAIT behind a re-sent call covers the record.
+  return call == 'complete' and is_owner and 1 or 0
 end
 
 local time = redis.call('TIME')
@@ -30,7 +33,8 @@ local attempt, expires_at, lease_until
 if value then
   local deadline = redis.call('PEXPIRETIME', key)
   if deadline < 0 then return redis.error_reply('UNREADABLE the value has lost its expiry') end
-  attempt = struct.unpack('>I4', value, 51)
+  local gap
+  attempt, gap = struct.unpack('>I4i8', value, 51)
   expires_at, lease_until = deadline + math.min(gap, 0), deadline - math.max(gap, 0)
 end
 
@@ -65,7 +69,7 @@ if not is_owner then return 0 end
 
 if call == 'complete' then
   if expires_at <= now then expires_at = now + ARGV[4] end
-  redis.call('SET', key, '\1F' .. value:sub(3, 54) .. ARGV[3], 'PXAT', expires_at)
+  redis.call('SET', key, '\1F' .. value:sub(3, 54) .. ARGV[3]:sub(55), 'PXAT', expires_at)
 elseif call == 'renew' then
   lease_until = now + ARGV[3]
   save(value:sub(1, 50))

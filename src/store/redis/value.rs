@@ -1,14 +1,7 @@
 //! A record as one Redis string, as laid out in `docs/format.md`.
 //!
-//! | Bytes | Hold |
-//! |---|---|
-//! | 1 | the version |
-//! | 1 | `R`unning, `A`bandoned or `F`inished |
-//! | 16 + 32 + 4 | the owner, the fingerprint and the attempt |
-//! | the rest | the response, or else the *gap*: the expiry minus the lease's end, in milliseconds |
-//!
-//! The key expires at the later of those two times, so the gap gives both on the server's clock,
-//! and a first claim needs no script.
+//! An unfinished value holds the gap between its expiry and its lease's end, and not the times
+//! themselves, so a first claim needs no script to read the server's clock.
 
 use bytes::{Buf, Bytes};
 use redis::Value;
@@ -20,6 +13,7 @@ use crate::store::{
 const RUNNING: &[u8] = b"\x01R";
 const FINISHED: &[u8] = b"\x01F";
 const FINGERPRINT_AT: usize = 18;
+const HEAD_LEN: usize = 54;
 
 /// A first claim's value, and how many milliseconds its key lasts.
 pub(super) fn first(claim: &Claim) -> (Vec<u8>, i64) {
@@ -27,6 +21,17 @@ pub(super) fn first(claim: &Claim) -> (Vec<u8>, i64) {
     let (attempt, gap) = (1_u32.to_be_bytes(), (ttl - lease).to_be_bytes());
     let parts = [RUNNING, claim.owner().as_bytes(), claim.fingerprint().as_bytes(), &attempt, &gap];
     (parts.concat(), ttl.max(lease))
+}
+
+/// The value that an untouched first claim has, and the value that finishes it.
+pub(super) fn completion(claim: &Claim, response: &StoredResponse) -> (Vec<u8>, Vec<u8>) {
+    let (mut guess, millis) = first(claim);
+    let finished = [FINISHED, &guess[FINISHED.len()..HEAD_LEN], response.as_bytes()].concat();
+    if millis as u64 > claim.ttl_millis() {
+        // The key's expiry is the lease's, so the script has to work out the record's.
+        guess = b"no guess".into();
+    }
+    (guess, finished)
 }
 
 pub(super) fn is_finished(value: &[u8]) -> bool {
