@@ -126,13 +126,13 @@ impl PostgresStoreBuilder {
         let renewals = (pool.options().clone().min_connections(0))
             .max_connections(RENEWAL_CONNECTIONS)
             .connect_lazy_with(PgConnectOptions::clone(&pool.connect_options()));
-        let (database, statements) = (Database { pool, prepares }, Statements::new(&table));
+        let (database, statements) = (Database::new(pool, prepares), Statements::new(&table));
         let (swept, sweep) = (database.clone(), statements.sweep.clone());
         let sweeper = Sweeper::start(move || {
             let (database, sweep) = (swept.clone(), sweep.clone());
             async move { Ok(database.run(&sweep, &[]).await?.count) }
         });
-        let renewals = Database { pool: renewals, prepares };
+        let renewals = Database::new(renewals, prepares);
         Ok(PostgresStore(Arc::new(Inner { database, renewals, statements, _sweeper: sweeper })))
     }
 

@@ -1,5 +1,7 @@
 //! Sends a statement in the way that the server, or the pooler before it, can take.
 
+use std::sync::Arc;
+
 use futures_util::TryStreamExt;
 use sqlx::{
     Either, Executor, PgConnection, PgPool, Postgres, SqlStr,
@@ -7,6 +9,7 @@ use sqlx::{
     query::Query,
 };
 
+use super::relay::Relay;
 use crate::store::{
     StoreError, StoreErrorKind,
     sql::{self, code, trusted},
@@ -18,7 +21,8 @@ const CONFLICT_RETRIES: u32 = 16;
 #[derive(Clone)]
 pub(super) struct Database {
     pub(super) pool: PgPool,
-    pub(super) prepares: bool,
+    prepares: bool,
+    relay: Arc<Relay>,
 }
 
 #[derive(Clone, Copy)]
@@ -35,6 +39,10 @@ pub(super) struct Answer {
 }
 
 impl Database {
+    pub(super) fn new(pool: PgPool, prepares: bool) -> Self {
+        Self { pool, prepares, relay: Arc::default() }
+    }
+
     /// Sends again after a serialization failure, which a strict default isolation level causes,
     /// and on each dead connection that a restart or a failover left in the pool.
     pub(super) async fn run(
@@ -44,15 +52,18 @@ impl Database {
     ) -> Result<Answer, StoreError> {
         let mut retries = CONFLICT_RETRIES + self.pool.size();
         loop {
-            let mut connection = self.pool.acquire().await.map_err(classify)?;
-            let error = match self.send(&mut connection, statement, arguments).await {
-                Ok(answer) => return Ok(answer),
+            let mut baton = self.relay.acquire(&self.pool).await.map_err(classify)?;
+            let error = match self.send(&mut baton.connection, statement, arguments).await {
+                Ok(answer) => {
+                    self.relay.pass_on(baton);
+                    return Ok(answer);
+                }
                 Err(error) => error,
             };
             let is_useless = matches!(error, sqlx::Error::Io(_))
                 || matches!(code(&error).as_deref(), Some("57P01" | "57P02" | "57P05" | "25006"));
             if is_useless {
-                connection.close_on_drop();
+                baton.connection.close_on_drop();
             }
             let is_conflict = matches!(code(&error).as_deref(), Some("40001" | "40P01"));
             if retries == 0 || !(is_useless || is_conflict) {

@@ -1,5 +1,6 @@
 mod builder;
 mod database;
+mod relay;
 mod statements;
 
 use std::{fmt, sync::Arc};

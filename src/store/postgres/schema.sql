@@ -44,20 +44,20 @@ DECLARE
     is_locked boolean := false;
     is_expired boolean;
 BEGIN
-    -- The row is read first and locked only to change it, so a duplicate neither writes nor waits.
+    -- A row that is there is locked only to change it, so a duplicate neither writes nor waits.
     LOOP
-        SELECT * INTO held FROM "idempotency_records" WHERE id = claim_id;
-        IF NOT FOUND THEN
-            INSERT INTO "idempotency_records" (expires_at, lease_until, attempt, id, fingerprint, owner)
-            VALUES (
-                clock_timestamp() + ttl_ms * interval '1 ms', clock_timestamp() + lease_ms * interval '1 ms',
-                1, claim_id, claim_fingerprint, claim_owner
-            ) ON CONFLICT DO NOTHING;
-            CONTINUE WHEN NOT FOUND;
+        INSERT INTO "idempotency_records" (expires_at, lease_until, attempt, id, fingerprint, owner)
+        SELECT clock_timestamp() + ttl_ms * interval '1 ms', clock_timestamp() + lease_ms * interval '1 ms',
+            1, claim_id, claim_fingerprint, claim_owner
+        WHERE NOT EXISTS (SELECT FROM "idempotency_records" WHERE id = claim_id)
+        ON CONFLICT DO NOTHING;
+        IF FOUND THEN
             its_attempt := 1;
             RETURN;
         END IF;
 
+        SELECT * INTO held FROM "idempotency_records" WHERE id = claim_id;
+        CONTINUE WHEN NOT FOUND;
         its_attempt := held.attempt;
         is_running := held.response IS NULL
             AND "idempotency_records_is_running"(held.id, held.owner, held.lease_until, true);
