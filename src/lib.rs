@@ -109,6 +109,15 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// Compiles the examples in the README and in `docs/`.
+#[cfg(all(doctest, feature = "axum", feature = "client", feature = "testing"))]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/client.md")]
+#[doc = include_str!("../docs/guarantee.md")]
+#[doc = include_str!("../docs/layer-order.md")]
+#[doc = include_str!("../docs/stores.md")]
+mod manual {}
+
 #[cfg(test)]
 fn seeded() -> proptest::test_runner::Config {
     proptest::test_runner::Config {

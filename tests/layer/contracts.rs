@@ -215,3 +215,15 @@ async fn a_setting_wins_over_the_profile_in_either_order() {
         app.send(put("b")).await.is("422 key_reused");
     }
 }
+
+#[test]
+fn the_documented_recipes_are_the_tested_ones() {
+    let squeeze = |text: &str| text.split_whitespace().collect::<String>();
+    let source = squeeze(include_str!("../../examples/messages/contracts.rs"));
+    let blocks = include_str!("../../docs/contracts.md").split("```rust").skip(1);
+    let recipes: Vec<_> = blocks.map(|block| squeeze(block.split("```").next().unwrap())).collect();
+    assert_eq!(recipes.len(), Contract::value_variants().len() - 1, "all but the default");
+    for recipe in recipes {
+        assert!(source.contains(&format!("=>{recipe},")), "{recipe}");
+    }
+}
