@@ -38,14 +38,19 @@ where
     let len = declared_len(&head.headers, &body);
     let (policy, limit) = (&run.engine.policy, run.engine.policy.max_bytes);
 
-    let verdict = policy.verdict(head, status);
-    let too_large =
-        || len.is_some_and(|len| len > limit as u64).then(|| lost(run, head, "too_large"));
-    if let Some(ending) = verdict.or_else(too_large) {
-        run.end(ending).await;
+    let is_decided = {
+        let too_large =
+            || len.is_some_and(|len| len > limit as u64).then(|| lost(run, head, "too_large"));
+        let verdict = policy.verdict(head, status).or_else(too_large);
+        let is_decided = verdict.is_some();
+        // Until its body is recorded, a success still uses up the key.
+        run.owe(verdict.or_else(|| Some(policy.not_stored(head))));
+        is_decided
+    };
+    if is_decided {
+        run.pay().await;
         return ResponseBody::unread(body);
     }
-    run.owe(Some(run.engine.policy.not_stored(head)));
 
     // These end with their head, whatever the body says.
     let is_bodiless = matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)

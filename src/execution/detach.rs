@@ -22,7 +22,7 @@ thread_local! {
     static SUSPENDED_IN_CLAIM: Cell<Option<Arc<Tracker>>> = const { Cell::new(None) };
 }
 
-/// Marks a step that must go on if its [`Work`] is dropped. It must be awaited by that work itself.
+/// Marks a step that must go on if its [`Work`] is dropped. Only awaits may lie between the two.
 pub(super) fn outliving_caller<F: Future>(
     tracker: &Arc<Tracker>,
     mut step: Pin<&mut F>,

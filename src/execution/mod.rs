@@ -1,5 +1,6 @@
 //! A keyed request's way from its claim to its record.
 
+mod admit;
 mod attempt;
 mod body;
 mod capture;

@@ -75,7 +75,7 @@ impl<'a, St: IdempotencyStore> Run<'a, St> {
         self.pay()
     }
 
-    async fn pay(&mut self) {
+    pub(super) async fn pay(&mut self) {
         if let Some(attempt) = &self.attempt {
             if attempt.is_committed() {
                 self.owed = None;

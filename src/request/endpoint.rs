@@ -17,7 +17,8 @@ pub(super) fn digest(
             .field(original_uri(head).path_and_query().map_or("", |path| path.as_str()).as_bytes()),
     };
     let media_type = content_type.media_type;
-    if media_type.iter().any(u8::is_ascii_uppercase) {
+    // Without an early exit, this is checked many bytes at a time.
+    if media_type.iter().fold(false, |any, byte| any | byte.is_ascii_uppercase()) {
         hasher.raw(&media_type.to_ascii_lowercase()).finish()
     } else {
         hasher.raw(media_type).finish()
