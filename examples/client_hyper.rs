@@ -6,8 +6,11 @@ use std::{error::Error, time::Duration};
 use http::Request;
 use http_body_util::BodyExt;
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
-use tower::{ServiceBuilder, ServiceExt};
-use tower_idempotency::client::{CallInfo, KeyLayer, RetryLayer};
+use tower::{Layer, ServiceExt};
+use tower_idempotency::{
+    RequestBody,
+    client::{CallInfo, RetryLayer},
+};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
@@ -15,10 +18,8 @@ async fn main() -> Result<(), Box<dyn Error>> {
         .attempt_timeout(Duration::from_secs(1))
         .on_attempt(|call| println!("attempt {} with key {:?}", call.attempts(), call.key()))
         .build()?;
-    let client = ServiceBuilder::new()
-        .layer(KeyLayer::new())
-        .layer(retries)
-        .service(Client::builder(TokioExecutor::new()).build_http());
+    let http: Client<_, RequestBody<String>> = Client::builder(TokioExecutor::new()).build_http();
+    let client = retries.layer(http);
 
     // This number takes two seconds, so the first attempt times out.
     let request = Request::post("http://127.0.0.1:3000/v1/messages")

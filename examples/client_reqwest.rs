@@ -3,14 +3,13 @@
 
 use std::error::Error;
 
-use tower::{ServiceBuilder, ServiceExt};
-use tower_idempotency::client::{CallInfo, KeyLayer, RetryLayer, derive_key};
+use tower::{Layer, ServiceExt};
+use tower_idempotency::client::{CallInfo, RetryLayer, derive_key};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
     let http = reqwest::Client::new();
-    let client =
-        ServiceBuilder::new().layer(KeyLayer::new()).layer(RetryLayer::new()).service(http.clone());
+    let client = RetryLayer::new().layer(http.clone());
 
     // A key made from the operation's ids is the same after this program restarts.
     let request = http

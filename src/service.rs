@@ -85,7 +85,7 @@ where
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
         let key = self.engine.reader.key(request.method(), request.headers());
         let Some(key) = key.transpose() else {
-            return ResponseFuture::passed(self.inner.call(request.map(RequestBody::unread)));
+            return ResponseFuture::passed(self.inner.call(request.map(RequestBody::new)));
         };
         let (head, body) = request.into_parts();
         let rejection = match key {
@@ -110,7 +110,7 @@ where
         };
         let Some(rejection) = rejection else {
             return ResponseFuture::passed(
-                self.inner.call(Request::from_parts(head, RequestBody::unread(body))),
+                self.inner.call(Request::from_parts(head, RequestBody::new(body))),
             );
         };
         let response =

@@ -3,8 +3,8 @@ use std::{fmt, sync::Arc, time::Duration};
 use http::HeaderName;
 use tower::retry::budget::TpsBudget;
 
-use super::{AttemptResult, CallInfo, RetryLayer, call::REPLAY_MARKERS};
-use crate::{ConfigError, header::IDEMPOTENCY_KEY, store::Claim};
+use super::{AttemptResult, CallInfo, KeyLayer, RetryLayer, call::REPLAY_MARKERS};
+use crate::{ConfigError, store::Claim};
 
 const BUDGET_WINDOW: Duration = Duration::from_secs(10);
 
@@ -43,7 +43,7 @@ pub(super) struct Settings {
     pub(super) attempt_timeout: Duration,
     pub(super) overall_timeout: Duration,
     pub(super) max_request_bytes: usize,
-    pub(super) key_header: HeaderName,
+    pub(super) keys: KeyLayer,
     pub(super) replay_markers: Vec<HeaderName>,
     pub(super) should_retry: Option<Box<RetryFn>>,
     pub(super) on_attempt: Option<Box<AttemptFn>>,
@@ -77,7 +77,7 @@ impl RetryLayerBuilder {
             attempt_timeout: Duration::from_secs(30),
             overall_timeout: Duration::from_secs(120),
             max_request_bytes: 32 << 20,
-            key_header: IDEMPOTENCY_KEY,
+            keys: KeyLayer::new(),
             replay_markers: REPLAY_MARKERS.into(),
             should_retry: None,
             on_attempt: None,
@@ -152,9 +152,9 @@ impl RetryLayerBuilder {
         self
     }
 
-    /// A header that carries the key, beside `Idempotency-Key` and `X-Idempotency-Key`.
-    pub fn key_header(mut self, name: HeaderName) -> Self {
-        self.settings.key_header = name;
+    /// Which calls get a key, under which header, and how it is made. Default: [`KeyLayer::new`].
+    pub fn keys(mut self, keys: KeyLayer) -> Self {
+        self.settings.keys = keys;
         self
     }
 

@@ -41,13 +41,13 @@ pub fn derive_key<T: AsRef<[u8]>>(ids: impl IntoIterator<Item = T>) -> String {
     ids.into_iter().fold(&mut hasher, |hasher, id| hasher.field(id.as_ref())).finish_as_uuid()
 }
 
-/// The key under `header`, or under one of the usual two.
-pub(super) fn find_key(headers: &HeaderMap, header: &HeaderName) -> Option<HeaderValue> {
-    let names = [header, &IDEMPOTENCY_KEY, &X_IDEMPOTENCY_KEY];
-    names.into_iter().find_map(|name| headers.get(name)).cloned()
-}
-
-/// Puts a new key on each call that has none. A caller's own key is never replaced.
+/// Puts a new key on each call that has none.
+///
+/// Give it to [`RetryLayerBuilder::keys`](super::RetryLayerBuilder::keys) to change how that layer
+/// makes keys, or put it outside a retry mechanism of your own.
+///
+/// A caller's own key is never replaced. If it is in `Idempotency-Key` or `X-Idempotency-Key` and
+/// the layer's header is another, it is copied there.
 ///
 /// ```
 /// use http::{HeaderName, Method};
@@ -75,8 +75,7 @@ impl KeyLayer {
         }
     }
 
-    /// The header for the key. [Tell the retry layer](super::RetryLayerBuilder::key_header) too,
-    /// unless it is `Idempotency-Key` or `X-Idempotency-Key`.
+    /// The header that the server reads the key from.
     pub fn key_header(self, header: HeaderName) -> Self {
         Self { header, ..self }
     }
@@ -87,31 +86,35 @@ impl KeyLayer {
     }
 
     /// Makes the keys. If it fails, or its key is empty or cannot be a header, nothing is sent.
-    pub fn generator<E>(
+    pub fn generator(
         self,
-        generate: impl Fn() -> Result<String, E> + Send + Sync + 'static,
-    ) -> Self
-    where
-        E: Into<Box<dyn Error + Send + Sync>>,
-    {
-        Self { generate: Arc::new(move || generate().map_err(Into::into)), ..self }
+        generate: impl Fn() -> Result<String, Box<dyn Error + Send + Sync>> + Send + Sync + 'static,
+    ) -> Self {
+        Self { generate: Arc::new(generate), ..self }
     }
 
     pub(super) fn ensure_key(
         &self,
         method: &Method,
         headers: &mut HeaderMap,
-    ) -> Result<Option<HeaderValue>, BoxError> {
-        let own = find_key(headers, &self.header);
-        if own.is_some() || !self.methods.contains(method) {
-            return Ok(own);
+    ) -> Result<Option<HeaderValue>, CallError> {
+        let failed =
+            |error: BoxError| CallError::new(CallErrorKind::Key, CallInfo::new(None, 0), error);
+        let names = [&self.header, &IDEMPOTENCY_KEY, &X_IDEMPOTENCY_KEY];
+        let key = match names.into_iter().find_map(|name| headers.get(name)) {
+            Some(own) => own.clone(),
+            None if self.methods.contains(method) => self.new_key().map_err(failed)?,
+            None => return Ok(None),
+        };
+        if !headers.contains_key(&self.header) {
+            headers.try_insert(&self.header, key.clone()).map_err(|error| failed(error.into()))?;
         }
-        let key = HeaderValue::try_from((self.generate)()?)?;
-        if key.is_empty() {
-            return Err("the generator's key is empty".into());
-        }
-        headers.try_insert(&self.header, key.clone())?;
         Ok(Some(key))
+    }
+
+    fn new_key(&self) -> Result<HeaderValue, BoxError> {
+        let key = HeaderValue::try_from((self.generate)()?)?;
+        if key.is_empty() { Err("the generator's key is empty".into()) } else { Ok(key) }
     }
 }
 
@@ -158,16 +161,14 @@ impl<S> Keyed<S> {
     pub(super) fn send<R>(
         &mut self,
         request: R,
-        key: Result<Option<HeaderValue>, BoxError>,
+        key: Result<Option<HeaderValue>, CallError>,
     ) -> CallFuture<S::Response>
     where
         S: Service<R, Response: Incoming, Error: Into<BoxError>, Future: Send + 'static>,
     {
         let sent = key.map(|key| (CallInfo::new(key, 1), self.inner.call(request)));
         CallFuture::new(async move {
-            let (call, response) = sent.map_err(|error| {
-                CallError::new(CallErrorKind::Key, CallInfo::new(None, 0), error)
-            })?;
+            let (call, response) = sent?;
             let mut response =
                 response.await.map_err(|error| CallError::transport(call.clone(), error))?;
             let call = call.answered(response.headers(), &REPLAY_MARKERS);

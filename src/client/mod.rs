@@ -1,16 +1,16 @@
 //! The caller's half: one key for each logical call, and retries that are safe because of it.
 //!
-//! [`KeyLayer`] goes outside [`RetryLayer`], so that every attempt has the same key. Both wrap a
-//! service of `http::Request`, such as hyper-util's client, or, with the `reqwest` feature, a
+//! [`RetryLayer`] does both, and [`KeyLayer`] only the first. They wrap a service of
+//! `http::Request`, such as hyper-util's client, or, with the `reqwest` feature, a
 //! `reqwest::Client`.
 //!
 //! ```
-//! use tower::{ServiceBuilder, ServiceExt};
-//! use tower_idempotency::client::{CallInfo, KeyLayer, RetryLayer};
+//! use tower::{Layer, ServiceExt};
+//! use tower_idempotency::client::{CallInfo, RetryLayer};
 //!
 //! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 //! # let transport = axum::Router::new().fallback(async || "charged");
-//! let client = ServiceBuilder::new().layer(KeyLayer::new()).layer(RetryLayer::new()).service(transport);
+//! let client = RetryLayer::new().layer(transport);
 //!
 //! let request = http::Request::post("/charges").body("amount=5".to_owned())?;
 //! let response = client.oneshot(request).await?;

@@ -45,9 +45,9 @@ where
         Poll::Ready(Ok(()))
     }
 
-    fn call(&mut self, request: Request) -> Self::Future {
-        let call = self.start(request.headers());
-        CallFuture::new(call.send(request))
+    fn call(&mut self, mut request: Request) -> Self::Future {
+        let call = self.start(&request.method().clone(), request.headers_mut());
+        CallFuture::new(async { call?.send(request).await })
     }
 }
 

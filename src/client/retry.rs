@@ -6,7 +6,7 @@ use std::{
     task::{Context, Poll},
 };
 
-use http::{HeaderMap, Request, Response};
+use http::{HeaderMap, Method, Request, Response};
 use http_body::Body;
 use tokio::time::{Instant, timeout_at};
 use tower::{
@@ -20,7 +20,6 @@ use tower_service::Service;
 use super::{
     CallError, CallErrorKind, CallFuture, CallInfo, RetryLayerBuilder,
     builder::Settings,
-    key::find_key,
     message::{Incoming, Outgoing},
     policy::{CallPolicy, Numbered},
 };
@@ -29,7 +28,8 @@ use crate::{
     record::{Chunks, Stop, read_body},
 };
 
-/// Retries a call whose outcome is unknown, if it has a key or an idempotent method.
+/// Puts [one key](RetryLayerBuilder::keys) on a call, and sends it again while its outcome is
+/// unknown. A call without a key is retried only if its method is idempotent.
 ///
 /// When the attempts, the budget or the time run out, the last response or error is the result.
 /// A body that cannot be sent twice is sent once: a stream of unknown length, or one over the
@@ -77,6 +77,9 @@ impl<S> Layer<S> for RetryLayer {
 
 /// The service that [`RetryLayer`] makes.
 ///
+/// An `http::Request<B>` reaches the inner service as a `Request<RequestBody<B>>`, so hyper-util's
+/// client is a `Client<_, RequestBody<B>>`.
+///
 /// It is always ready: each attempt waits for a clone of the inner service, within its timeout.
 #[derive(Clone, Debug)]
 pub struct Retry<S> {
@@ -92,15 +95,19 @@ pub(super) struct Call<S> {
 }
 
 impl<S: Clone> Retry<S> {
-    pub(super) fn start(&self, headers: &HeaderMap) -> Call<S> {
+    pub(super) fn start(
+        &self,
+        method: &Method,
+        headers: &mut HeaderMap,
+    ) -> Result<Call<S>, CallError> {
         let settings = &self.layer.settings;
         let deadline = Instant::now() + settings.overall_timeout;
         self.layer.budget.deposit();
-        Call {
+        Ok(Call {
             inner: self.inner.clone(),
             policy: CallPolicy { layer: self.layer.clone(), deadline },
-            info: CallInfo::new(find_key(headers, &settings.key_header), 0),
-        }
+            info: CallInfo::new(settings.keys.ensure_key(method, headers)?, 0),
+        })
     }
 }
 
@@ -151,7 +158,7 @@ where
     B: Body<Error: Into<BoxError>>,
 {
     if body.size_hint().exact().is_none_or(|len| len > limit as u64) {
-        return Ok(RequestBody::unread(body));
+        return Ok(RequestBody::new(body));
     }
     let mut chunks = Chunks::default();
     match read_body(pin!(body), limit, &mut chunks, |_| {}).await {
@@ -182,9 +189,10 @@ where
     }
 
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
-        let call = self.start(request.headers());
-        let (head, body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
+        let call = self.start(&head.method, &mut head.headers);
         CallFuture::new(async move {
+            let call = call?;
             let held = hold(body, call.policy.layer.settings.max_request_bytes);
             let body = match timeout_at(call.policy.deadline, held).await {
                 Ok(Ok(body)) => body,

@@ -29,7 +29,8 @@ pin_project! {
 }
 
 impl<B> RequestBody<B> {
-    pub(crate) fn unread(body: B) -> Self {
+    /// Wraps a body as it is, to call the inner service without the layer.
+    pub fn new(body: B) -> Self {
         Self { kind: Kind::Unread { body } }
     }
 
@@ -70,6 +71,12 @@ impl<B: Body> Body for RequestBody<B> {
             Kind::Unread { body } => body.size_hint(),
             Kind::Buffered { chunks, trailers } => chunks.size_hint(trailers.is_none()),
         }
+    }
+}
+
+impl<B> Default for RequestBody<B> {
+    fn default() -> Self {
+        Self::buffered(Chunks::default(), None)
     }
 }
 

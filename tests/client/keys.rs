@@ -1,6 +1,5 @@
 use std::{
     collections::HashSet,
-    io,
     sync::{Arc, Mutex},
 };
 
@@ -15,10 +14,10 @@ use crate::{script::exchange, support::*};
 
 #[tokio::test(start_paused = true)]
 async fn each_call_gets_one_new_key_for_all_its_attempts() {
-    let (keys, mut distinct) = (KeyLayer::new(), HashSet::new());
+    let (retries, mut distinct) = (RetryLayer::new(), HashSet::new());
     for method in ["POST", "PUT", "PATCH", "DELETE", "POST"] {
         let sent = request(&format!("{method} /"), &[], "body");
-        let done = exchange(keys.clone(), RetryLayer::new(), sent, &["reset", "503", "201"]).await;
+        let done = exchange(retries.clone(), sent, &["reset", "503", "201"]).await;
         let key = done.call().key().unwrap();
         assert_eq!((done.call().attempts(), done.seen.len()), (3, 3));
         assert!(
@@ -35,11 +34,10 @@ async fn each_call_gets_one_new_key_for_all_its_attempts() {
 async fn a_callers_own_key_is_the_only_one() {
     for header in ["idempotency-key", "x-idempotency-key"] {
         let sent = request("POST /", &[(header, "mine")], "");
-        let done = exchange(KeyLayer::new(), RetryLayer::new(), sent, &["reset", "201"]).await;
+        let done = exchange(RetryLayer::new(), sent, &["reset", "201"]).await;
         assert_eq!((done.call().key().unwrap().as_bytes(), done.seen.len()), (&b"mine"[..], 2));
-        assert!(
-            done.seen.iter().all(|seen| seen.headers.len() == 1 && seen.headers[header] == "mine")
-        );
+        assert!(done.seen.iter().all(|seen| seen.headers["idempotency-key"] == "mine"
+            && seen.headers.values().all(|key| key == "mine")));
     }
 }
 
@@ -68,7 +66,8 @@ async fn the_go_clients_behaviour_is_a_recipe() {
                 hook.lock().unwrap().push((call.attempts(), call.key().cloned()))
             });
         let sent = request(&format!("{method} /"), &[], "");
-        let done = exchange(keys.clone(), retries.build().unwrap(), sent, &["reset", "501"]).await;
+        let done =
+            exchange(retries.keys(keys.clone()).build().unwrap(), sent, &["reset", "501"]).await;
 
         let keys = done.seen.iter().map(|seen| seen.headers.get("x-idempotency-key").cloned());
         assert_eq!(*hooked.lock().unwrap(), (1..).zip(keys).collect::<Vec<_>>());
@@ -79,9 +78,13 @@ async fn the_go_clients_behaviour_is_a_recipe() {
 #[tokio::test(start_paused = true)]
 async fn nothing_is_sent_without_a_usable_key() {
     for key in [None, Some(""), Some("a\r\nb: c")] {
-        let keys =
-            KeyLayer::new().generator(move || key.map(Into::into).ok_or(io::Error::other("dry")));
-        let done = exchange(keys, RetryLayer::new(), request("POST /", &[], ""), &["201"]).await;
+        let keys = KeyLayer::new().generator(move || key.map(Into::into).ok_or("dry".into()));
+        let done = exchange(
+            RetryLayer::builder().keys(keys).build().unwrap(),
+            request("POST /", &[], ""),
+            &["201"],
+        )
+        .await;
         assert_eq!((done.seen.len(), done.call().attempts()), (0, 0));
         assert_eq!(done.result.unwrap_err().kind(), CallErrorKind::Key);
     }
@@ -90,13 +93,33 @@ async fn nothing_is_sent_without_a_usable_key() {
 #[tokio::test]
 async fn the_key_layer_works_alone() {
     let app = App::counting(layer(MemoryStore::new()));
-    let keys = KeyLayer::new().generator(|| io::Result::Ok(derive_key(["order-1"])));
+    let keys = KeyLayer::new().generator(|| Ok(derive_key(["order-1"])));
     for is_replay in [false, true] {
         let sent = keys.layer(app.router.clone()).oneshot(request("POST /", &[], ""));
         assert_eq!(
             sent.await.unwrap().extensions().get().map(CallInfo::is_replay),
             Some(is_replay)
         );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_two_layers_keep_one_key_in_either_order() {
+    let keys = KeyLayer::new().key_header(HeaderName::from_static("own-key"));
+    for is_outside in [true, false] {
+        let seen = Arc::new(Mutex::new(Vec::new()));
+        let log = seen.clone();
+        let server = axum::Router::new().fallback(async move |headers: http::HeaderMap| {
+            log.lock().unwrap().push(headers["own-key"].clone());
+            http::StatusCode::BAD_GATEWAY
+        });
+        let (retries, sent) = (RetryLayer::new(), request("POST /", &[], ""));
+        let response = match is_outside {
+            true => keys.layer(retries.layer(server)).oneshot(sent).await,
+            false => retries.layer(keys.layer(server)).oneshot(sent).await,
+        };
+        let key = response.unwrap().extensions().get::<CallInfo>().unwrap().key().cloned();
+        assert_eq!(*seen.lock().unwrap(), vec![key.unwrap(); 10]);
     }
 }
 

@@ -6,10 +6,10 @@ use tokio::{
     io::{self, AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
 };
-use tower::{ServiceBuilder, ServiceExt};
+use tower::{Layer, ServiceExt};
 use tower_idempotency::{
     MemoryStore,
-    client::{Backoff, CallInfo, KeyLayer, RetryLayer},
+    client::{Backoff, CallInfo, RetryLayer},
 };
 
 use crate::support::*;
@@ -78,8 +78,7 @@ async fn each_call_runs_once(send: impl AsyncFn(RetryLayer, &str, String) -> Rep
 async fn a_thousand_calls_through_hyper_run_a_thousand_times() {
     let hyper = Client::builder(TokioExecutor::new()).build_http();
     each_call_runs_once(async |retries, url, body| {
-        let client =
-            ServiceBuilder::new().layer(KeyLayer::new()).layer(retries).service(hyper.clone());
+        let client = retries.layer(hyper.clone());
         Reply::read(client.oneshot(http::Request::post(url).body(body).unwrap()).await.unwrap())
             .await
     })
@@ -90,8 +89,7 @@ async fn a_thousand_calls_through_hyper_run_a_thousand_times() {
 async fn a_thousand_calls_through_reqwest_run_a_thousand_times() {
     let http = reqwest::Client::builder().no_proxy().build().unwrap();
     each_call_runs_once(async |retries, url, body| {
-        let client =
-            ServiceBuilder::new().layer(KeyLayer::new()).layer(retries).service(http.clone());
+        let client = retries.layer(http.clone());
         let response = client.oneshot(http.post(url).body(body).build().unwrap()).await.unwrap();
         Reply::read(http::Response::from(response)).await
     })

@@ -2,10 +2,10 @@ use std::time::{Duration, SystemTime};
 
 use http_body::Frame;
 use tokio::time::{Instant, sleep};
-use tower::{ServiceBuilder, ServiceExt};
+use tower::{Layer, ServiceExt};
 use tower_idempotency::{
     MemoryStore,
-    client::{Backoff, CallErrorKind, CallInfo, KeyLayer, RetryLayer, RetryLayerBuilder},
+    client::{Backoff, CallErrorKind, CallInfo, RetryLayer, RetryLayerBuilder},
 };
 
 use crate::{
@@ -14,8 +14,7 @@ use crate::{
 };
 
 async fn call(retries: RetryLayerBuilder, answers: &[&str]) -> Exchange {
-    exchange(KeyLayer::new(), retries.build().unwrap(), request("POST /", &[], "body"), answers)
-        .await
+    exchange(retries.build().unwrap(), request("POST /", &[], "body"), answers).await
 }
 
 #[tokio::test(start_paused = true)]
@@ -69,8 +68,7 @@ async fn a_timeout_and_then_in_flight_end_in_the_real_response() {
         (http::StatusCode::CREATED, format!("run {run}"))
     });
     let retries = RetryLayer::builder().attempt_timeout(SECOND).build().unwrap();
-    let client =
-        ServiceBuilder::new().layer(KeyLayer::new()).layer(retries).service(app.router.clone());
+    let client = retries.layer(app.router.clone());
     let reply = Reply::read(client.oneshot(request("POST /", &[], "")).await.unwrap()).await;
     let call = reply.is("201 run 1 (replay)").extensions.get::<CallInfo>().unwrap();
     assert_eq!((call.attempts(), call.is_replay(), app.runs()), (5, true, 1));
@@ -125,8 +123,7 @@ async fn the_budget_is_shared_between_calls() {
     let retries = RetryLayer::builder().budget(0, 0.5).backoff(at_once).build().unwrap();
     let mut attempts = 0;
     for _ in 0..10 {
-        attempts +=
-            exchange(KeyLayer::new(), retries.clone(), post("k"), &["503"]).await.seen.len();
+        attempts += exchange(retries.clone(), post("k"), &["503"]).await.seen.len();
     }
     assert_eq!(attempts, 15);
 }
@@ -138,17 +135,14 @@ async fn a_body_that_cannot_be_sent_twice_is_sent_once() {
     drop(sender);
     for body in [streamed, "12345".into()] {
         let retries = RetryLayer::builder().max_request_bytes(4).build().unwrap();
-        let done = exchange(KeyLayer::new(), retries, request("POST /", &[], body), &["503"]).await;
+        let done = exchange(retries, request("POST /", &[], body), &["503"]).await;
         assert_eq!((done.seen.len(), &done.seen[0].body[..]), (1, &b"12345"[..]));
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_post_with_an_empty_key_is_not_retried() {
-    assert_eq!(
-        exchange(KeyLayer::new(), RetryLayer::new(), post(""), &["reset"]).await.seen.len(),
-        1
-    );
+    assert_eq!(exchange(RetryLayer::new(), post(""), &["reset"]).await.seen.len(), 1);
 }
 
 #[tokio::test(start_paused = true)]

@@ -9,10 +9,10 @@ use bytes::Bytes;
 use http::{HeaderMap, Response};
 use http_body_util::BodyExt;
 use tokio::time::Instant;
-use tower::{ServiceBuilder, ServiceExt, service_fn};
+use tower::{Layer, ServiceExt, service_fn};
 use tower_idempotency::{
     RequestBody,
-    client::{CallError, CallInfo, KeyLayer, RetryLayer},
+    client::{CallError, CallInfo, RetryLayer},
 };
 
 /// One attempt as the server saw it.
@@ -38,12 +38,7 @@ impl Exchange {
 
 /// Makes one call. Each attempt gets the next of `answers`, and then the last again: `reset`,
 /// `hang`, or a status with `|name: value` for each header.
-pub(crate) async fn exchange(
-    keys: KeyLayer,
-    retries: RetryLayer,
-    request: Request,
-    answers: &[&str],
-) -> Exchange {
+pub(crate) async fn exchange(retries: RetryLayer, request: Request, answers: &[&str]) -> Exchange {
     let (seen, start) = (Arc::new(Mutex::new(Vec::new())), Instant::now());
     let (log, answers) = (seen.clone(), Vec::from_iter(answers.iter().map(|a| a.to_string())));
     let server = service_fn(move |request: http::Request<RequestBody<Body>>| {
@@ -65,7 +60,6 @@ pub(crate) async fn exchange(
             Ok(response.body(()).unwrap())
         }
     });
-    let result =
-        ServiceBuilder::new().layer(keys).layer(retries).service(server).oneshot(request).await;
+    let result = retries.layer(server).oneshot(request).await;
     Exchange { result, seen: std::mem::take(&mut seen.lock().unwrap()) }
 }
