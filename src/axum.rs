@@ -6,18 +6,20 @@ use axum::{
     extract::{FromRequestParts, OptionalFromRequestParts},
     response::{IntoResponse, IntoResponseParts, Response, ResponseParts},
 };
-use http::request::Parts;
+use http::{StatusCode, request::Parts};
 
 use crate::{
     Attempt, Recording, Rejection,
-    header::{IDEMPOTENCY_KEY, IDEMPOTENT_REPLAYED},
+    header::{IDEMPOTENCY_KEY, IDEMPOTENT_REPLAYED, X_IDEMPOTENCY_KEY},
     profile::{Dialect, Renderer, grpc},
     request::{ContentType, RequestError},
 };
 
-/// A request that the layer did not claim is refused with `key_missing`, in the default profile's
-/// form. Take `Option<Attempt>` where a key is optional, and use
+/// This makes the key mandatory: a request without one is refused with `key_missing`, in the
+/// default profile's form. Take `Option<Attempt>` where a key is optional, and use
 /// [`require_key`](crate::IdempotencyLayerBuilder::require_key) to refuse in another form.
+///
+/// A keyed request that no layer covers gets 500.
 ///
 /// ```
 /// use axum::{Router, http::StatusCode, response::IntoResponse, routing::post};
@@ -35,10 +37,14 @@ impl<S: Sync> FromRequestParts<S> for Attempt {
 
     async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Self, Response> {
         head.extensions.get().cloned().ok_or_else(|| {
-            if head.headers.contains_key(IDEMPOTENCY_KEY) {
-                tracing::error!(
-                    "a handler takes an `Attempt`, but no idempotency layer covers its route"
-                );
+            if [IDEMPOTENCY_KEY, X_IDEMPOTENCY_KEY]
+                .iter()
+                .any(|name| head.headers.contains_key(name))
+            {
+                let fault =
+                    "The handler takes an `Attempt`, but no idempotency layer covers the request.";
+                tracing::error!("{fault}");
+                return (StatusCode::INTERNAL_SERVER_ERROR, fault).into_response();
             }
             let rejection = Rejection::bad_request(RequestError::KeyMissing(IDEMPOTENCY_KEY));
             render(rejection, grpc::is_grpc(ContentType::of(&head.headers)))

@@ -92,7 +92,9 @@ pub(crate) async fn validate(request: Request, next: Next) -> Response {
 }
 
 fn parse(body: &[u8], is_template: bool) -> Result<Draft, String> {
-    let mut draft: Draft = serde_json::from_slice(body).map_err(|error| error.to_string())?;
+    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
+    let mut draft: Draft = serde_json::from_slice(body)
+        .map_err(|error| format!("the body must be UTF-8 JSON with `to` and `text`: {error}"))?;
     let numbers = draft.to.numbers();
     if !(1..=MAX_RECIPIENTS).contains(&numbers.len()) {
         return Err(format!("`to` must hold 1 to {MAX_RECIPIENTS} numbers"));

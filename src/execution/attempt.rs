@@ -37,6 +37,7 @@ struct Inner {
     layer: u64,
     key: Key,
     claim: Claim,
+    /// 0 for a run without a claim.
     number: u32,
     lease: Option<Box<Lease>>,
     is_lost: AtomicBool,
@@ -71,21 +72,29 @@ impl Attempt {
 
     /// 1, plus one for each takeover. A run after a failure that freed the key is attempt 1 again.
     pub fn number(&self) -> u32 {
-        self.0.number
+        self.0.number.max(1)
     }
 
-    /// Whether an earlier attempt vanished, and so may have taken effect.
+    /// Whether an earlier attempt vanished, and so may have taken effect. A run that is not
+    /// [protected](Self::is_protected) cannot know, and says `false`.
     pub fn is_takeover(&self) -> bool {
         self.0.number > 1
     }
 
-    /// Whether another attempt may be running: the claim was taken over or abandoned, or no
-    /// renewal has reached the store for a whole lease. The last case heals if one does.
+    /// Whether the run has a claim. Only under
+    /// [`OnStoreError::RunUnprotected`](crate::OnStoreError::RunUnprotected) can it have none.
+    pub fn is_protected(&self) -> bool {
+        self.0.number > 0
+    }
+
+    /// Whether another attempt may be running: there is no claim, it was taken over or abandoned,
+    /// or no renewal has reached the store for a whole lease. The last case heals if one does.
     ///
     /// Check it before a step that cannot be undone. That narrows the window for a second run,
     /// but cannot close it.
     pub fn is_lease_lost(&self) -> bool {
-        self.0.is_lost.load(SeqCst)
+        !self.is_protected()
+            || self.0.is_lost.load(SeqCst)
             || self.0.lease.as_ref().is_some_and(|lease| {
                 let renewed_after = u128::from(lease.renewed_after.load(SeqCst));
                 lease.claimed_at.elapsed().as_millis()
@@ -122,6 +131,10 @@ impl Attempt {
             is_ending: AtomicBool::new(false),
             is_committed: AtomicBool::new(false),
         }))
+    }
+
+    pub(super) fn unprotected(layer: u64, key: Key, claim: Claim) -> Self {
+        Self::new(layer, key, claim, 0, None)
     }
 
     pub(crate) fn layer(&self) -> u64 {

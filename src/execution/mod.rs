@@ -40,7 +40,8 @@ use crate::{
     store::{RecordId, StoreError, StoreErrorKind, Terms},
 };
 
-/// How a keyed request was served. It is in the response's extensions, unless a [`Rejection`] is.
+/// How a keyed request was served. It is in the response's extensions. Look for a [`Rejection`]
+/// there first: a refused request has no outcome, unless it was refused further in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Outcome {

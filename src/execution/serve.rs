@@ -74,9 +74,11 @@ where
         };
         let Some(number) = number else {
             telemetry::outcome(run.claim.id(), Outcome::Unprotected);
-            head.extensions.insert(Attempt::new(engine.id, key, run.claim.clone(), 1, None));
-            drop(run);
-            return inner.call(Request::from_parts(head, body)).await.map(unprotected);
+            head.extensions.insert(Attempt::unprotected(engine.id, key, run.claim.clone()));
+            // The unanswered claim is released now, while a drain still waits for the handler.
+            drop(run.hand_over());
+            let handler = pin!(inner.call(Request::from_parts(head, body)));
+            return outliving_caller(&engine.tracker, handler).await.map(unprotected);
         };
 
         telemetry::outcome(run.claim.id(), Outcome::Executed);

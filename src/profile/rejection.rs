@@ -118,7 +118,7 @@ impl Rejection {
     }
 
     /// The `Location` of the response that was not stored.
-    pub fn location(&self) -> Option<&HeaderValue> {
+    pub fn original_location(&self) -> Option<&HeaderValue> {
         self.location.as_ref()
     }
 

@@ -57,7 +57,7 @@ impl Renderer {
         if let Some(wait) = rejection.retry_after() {
             headers.entry(RETRY_AFTER).or_insert(wait.as_secs().into());
         }
-        if let Some(location) = rejection.location() {
+        if let Some(location) = rejection.original_location() {
             headers.entry(LOCATION).or_insert(location.clone());
         }
         response.extensions_mut().insert(rejection);
@@ -85,7 +85,7 @@ fn problem(rejection: &Rejection) -> Response<Bytes> {
     if let Some(status) = rejection.original_status() {
         body["original_status"] = status.as_u16().into();
     }
-    if let Some(location) = rejection.location() {
+    if let Some(location) = rejection.original_location() {
         body["location"] = String::from_utf8_lossy(location.as_bytes()).into();
     }
     json_response(rejection, "application/problem+json", &body)

@@ -49,7 +49,7 @@ impl Workspace {
         })
     }
 
-    /// What a closure makes of the request head.
+    /// What a closure makes of the request head. It returns an owned value, so clone a header.
     ///
     /// ```
     /// # #[derive(Clone)] struct User { id: u64 }

@@ -192,6 +192,27 @@ async fn a_store_that_is_down_means_no_run_unless_asked_for() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_unprotected_run_knows_it_and_outlives_its_caller() {
+    let link = Faulty::new(ModelStore::default());
+    link.once(Call::Claim, Fault::DOWN);
+    let layer = IdempotencyLayer::builder(link, Workspace::single());
+    let layer = layer.on_store_error(OnStoreError::RunUnprotected).build().unwrap();
+    let (report, mut reports) = tokio::sync::mpsc::unbounded_channel();
+    let app = App::new(layer.clone(), move |_, request| {
+        let (attempt, report) =
+            (request.extensions().get::<Attempt>().unwrap().clone(), report.clone());
+        sleep(SECOND).map(move |()| {
+            report
+                .send((attempt.number(), attempt.is_protected(), attempt.is_lease_lost()))
+                .unwrap()
+        })
+    });
+    app.start_and_leave(post("k")).await;
+    layer.drain().await;
+    assert_eq!(reports.try_recv(), Ok((1, false, true)));
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_unreadable_record_is_not_an_absent_one() {
     let (store, id) = (ModelStore::default(), RecordId::new("", "k"));
     let app = App::counting(layer(store.clone()));

@@ -26,12 +26,17 @@ async fn the_extractor_gives_the_attempt_or_asks_for_a_key() {
     let router = Router::new()
         .route("/", routing::post(async |attempt: Attempt| attempt.key().to_vec()))
         .route("/optional", routing::post(async |key: Option<Attempt>| key.is_some().to_string()))
-        .layer(layer(MemoryStore::new()));
+        .layer(layer(MemoryStore::new()))
+        .route("/uncovered", routing::post(async |_: Attempt| ()));
     for (sent, summary) in [
         (post("k"), "200 k"),
         (request("POST /", &[], ""), "400 key_missing"),
         (request("POST /optional", &[], ""), "200 false"),
         (request("POST /optional", &[("idempotency-key", "o")], ""), "200 true"),
+        (
+            request("POST /uncovered", &[("idempotency-key", "u")], ""),
+            "500 The handler takes an `Attempt`, but no idempotency layer covers the request.",
+        ),
     ] {
         Reply::read(router.clone().oneshot(sent).await.unwrap()).await.is(summary);
     }

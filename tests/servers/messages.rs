@@ -40,7 +40,7 @@ async fn a_template_is_filled_once() {
     let body =
         json!({ "to": "+1", "template": "{{a}} {{b}}", "variables": { "a": "{{b}}", "b": 2 } });
     let headers = [("authorization", "bearer acme")];
-    let send = request("POST /v1/messages/send-template", &headers, body.to_string());
+    let send = request("POST /v1/messages/send-template", &headers, format!("\u{feff}{body}"));
     assert_eq!(service.send(send).await.json()["text"], "{{b}} 2");
 }
 
