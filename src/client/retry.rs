@@ -157,13 +157,17 @@ async fn hold<B>(body: B, limit: usize) -> Result<RequestBody<B>, BoxError>
 where
     B: Body<Error: Into<BoxError>>,
 {
-    if body.size_hint().exact().is_none_or(|len| len > limit as u64) {
+    let Some(len) = body.size_hint().exact().filter(|len| *len <= limit as u64) else {
         return Ok(RequestBody::new(body));
-    }
+    };
     let mut chunks = Chunks::default();
     match read_body(pin!(body), limit, &mut chunks, |_| {}).await {
-        Stop::End { trailers } => Ok(RequestBody::buffered(chunks, trailers)),
-        Stop::OverLimit => Err("it is longer than it said".into()),
+        Stop::End { trailers } if chunks.len() as u64 == len => {
+            Ok(RequestBody::buffered(chunks, trailers))
+        }
+        Stop::End { .. } | Stop::OverLimit => {
+            Err("it does not have the length that it declared".into())
+        }
         Stop::Broke(error) => Err(error.into()),
     }
 }

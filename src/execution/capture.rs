@@ -53,10 +53,10 @@ where
     }
 
     // These end with their head, whatever the body says.
-    let is_bodiless = matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
-        || body.is_end_stream();
+    let is_bodiless = matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
     if len.is_none()
         && !is_bodiless
+        && !body.is_end_stream()
         && let Ok(runtime) = Handle::try_current()
     {
         let (sender, receiver) = pipe(body, run.engine.tracker.clone());
@@ -70,7 +70,12 @@ where
     let mut body = Box::pin(body);
     let mut chunks = Chunks::default();
     let stop = read_body(body.as_mut(), limit, &mut chunks, |_| {}).await;
-    let ending = ending_at(run, head, status, &chunks, &stop);
+    let is_cut_short = !is_bodiless && len.is_some_and(|len| len > chunks.len() as u64);
+    let ending = if is_cut_short {
+        lost(run, head, "broke")
+    } else {
+        ending_at(run, head, status, &chunks, &stop)
+    };
     run.end(ending).await;
     if let Stop::End { trailers: Some(trailers) } = &stop {
         announce_trailers(&mut head.headers, trailers, wire);

@@ -101,7 +101,8 @@ impl Reader {
     {
         let id = self.workspace.record_id(head, key).ok_or(RequestError::WorkspaceMissing)?;
         let too_large = || RequestError::TooLarge(Some(self.max_bytes));
-        if declared_len(&head.headers, &body).is_some_and(|len| len > self.max_bytes as u64) {
+        let promised = declared_len(&head.headers, &body).unwrap_or(0);
+        if promised > self.max_bytes as u64 {
             return Err(too_large());
         }
 
@@ -111,6 +112,10 @@ impl Reader {
             match read_body(pin!(body), self.max_bytes, &mut chunks, |chunk| hasher.update(chunk))
                 .await
             {
+                // Some versions of hyper report a cancelled HTTP/2 upload as a clean end.
+                Stop::End { .. } if (chunks.len() as u64) < promised => {
+                    return Err(RequestError::Unreadable);
+                }
                 Stop::End { trailers } => trailers,
                 Stop::OverLimit => return Err(too_large()),
                 Stop::Broke(error) => return Err(unreadable(error.into())),

@@ -64,6 +64,22 @@ async fn an_upload_cut_short_does_not_run_or_use_its_key() {
 }
 
 #[tokio::test]
+async fn a_body_that_ends_before_its_declared_length_is_broken() {
+    let three_of_seven = || {
+        let (sender, body) = stream();
+        sender.send(Ok(Frame::data("pay".into()))).unwrap();
+        body
+    };
+    let app = App::new(layer(MemoryStore::new()), move |_, _| async move {
+        ([("content-length", "7")], three_of_seven())
+    });
+    let headers = [("idempotency-key", "k"), ("content-length", "7")];
+    app.send(request("POST /", &headers, three_of_seven())).await.is("400 request_unreadable");
+    app.send(post("k")).await.is("200 pay");
+    app.send(post("k")).await.is("410 response_not_stored");
+}
+
+#[tokio::test]
 async fn a_response_over_the_limit_arrives_whole_and_uses_up_its_key() {
     for protocol in PROTOCOLS {
         let app = App::new(layer(MemoryStore::new()), async |_, _| {
