@@ -43,7 +43,7 @@
 //! # Caveats
 //!
 //! - **One window stays open.** If the process dies between the handler's effect and the record, or
-//!   is cut off from the store for longer than its lease, nobody knows whether the effect happened.
+//!   is cut off from the store until its lease ends, nobody knows whether the effect happened.
 //!   The next run is [told so](Attempt::is_takeover), or is [refused](OnLapse::Reject). On
 //!   PostgreSQL, `PostgresStore::commit` closes the window for writes to the same database.
 //! - **Order matters.** Put authentication, timeouts and compression outside this layer.

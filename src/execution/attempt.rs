@@ -50,6 +50,7 @@ struct Lease {
     claimed_at: Instant,
     /// When the last renewal that applied was sent, in milliseconds after `claimed_at`.
     renewed_after: AtomicU64,
+    has_failed_renewal: AtomicBool,
     #[cfg_attr(not(feature = "postgres"), expect(dead_code))]
     policy: Arc<RecordPolicy>,
 }
@@ -119,7 +120,12 @@ impl Attempt {
         leased: Option<(Instant, &Arc<RecordPolicy>)>,
     ) -> Self {
         let lease = leased.map(|(claimed_at, policy)| {
-            Box::new(Lease { claimed_at, renewed_after: AtomicU64::new(0), policy: policy.clone() })
+            Box::new(Lease {
+                claimed_at,
+                renewed_after: AtomicU64::new(0),
+                has_failed_renewal: AtomicBool::new(false),
+                policy: policy.clone(),
+            })
         });
         Self(Arc::new(Inner {
             layer,
@@ -149,6 +155,16 @@ impl Attempt {
         if let Some(lease) = &self.0.lease {
             lease.renewed_after.fetch_max((sent_at - lease.claimed_at).as_millis() as u64, SeqCst);
         }
+    }
+
+    pub(super) fn note_failed_renewal(&self) {
+        if let Some(lease) = &self.0.lease {
+            lease.has_failed_renewal.store(true, SeqCst);
+        }
+    }
+
+    pub(super) fn take_failed_renewal(&self) -> bool {
+        self.0.lease.as_ref().is_some_and(|lease| lease.has_failed_renewal.swap(false, SeqCst))
     }
 
     /// From here on, a renewal that does not apply may have met our own last write.

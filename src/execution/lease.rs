@@ -54,6 +54,9 @@ impl Renewer {
                 runtime.id(),
                 engine.timing.lease,
             ));
+            // tokio keeps the last task spawned for this worker alone. This one takes that place,
+            // so that a handler that now blocks the thread does not hold up every renewal.
+            runtime.spawn(async {});
         }
         Some(Ticket { runtime: runtime.id(), index })
     }
@@ -72,17 +75,21 @@ impl Renewer {
             return None;
         };
         let now = Instant::now();
-        let due = leases.iter_mut().filter(|(_, lease)| now - lease.last_sent >= age).map(
-            |(_, lease)| {
+        let due = leases
+            .iter_mut()
+            .filter(|(_, lease)| {
+                lease.attempt.take_failed_renewal() || now - lease.last_sent >= age
+            })
+            .map(|(_, lease)| {
                 lease.last_sent = now;
                 lease.attempt.clone()
-            },
-        );
+            });
         Some(due.collect())
     }
 }
 
-/// Renews every quarter to third of a lease, so that one renewal can fail without a lapse.
+/// Renews every quarter to third of a lease, and on every tick after a failure. So an outage of
+/// half a lease causes no lapse.
 async fn renew_while_needed<St: IdempotencyStore>(
     engine: Weak<Engine<St>>,
     runtime: Id,
@@ -103,6 +110,7 @@ async fn renew<St: IdempotencyStore>(engine: Arc<Engine<St>>, attempt: Attempt) 
     match engine.call_store("renew", claim.id(), || engine.store.renew(claim)).await {
         Ok(receipt) if receipt.applied() => attempt.note_renewed(sent_at),
         Ok(_) if !attempt.is_ending() => attempt.note_lost(),
-        Ok(_) | Err(_) => {}
+        Ok(_) => {}
+        Err(_) => attempt.note_failed_renewal(),
     }
 }

@@ -10,7 +10,7 @@ use tracing::Instrument;
 use super::{Attempt, Backoff, Engine, Renewer, lease::Ticket, telemetry};
 use crate::{
     request::Key,
-    store::{Claim, IdempotencyStore, StoreError, StoreErrorKind, StoredResponse},
+    store::{Claim, IdempotencyStore, Receipt, StoreError, StoreErrorKind, StoredResponse},
 };
 
 /// The last write of a claim.
@@ -48,6 +48,7 @@ impl<'a, St: IdempotencyStore> Run<'a, St> {
         let mut heir = Run::new(Cow::Owned(Arc::clone(&self.engine)), self.claim.clone());
         (heir.attempt, heir.lease, heir.owed) =
             (self.attempt.take(), self.lease.take(), self.owed.take());
+        heir.claimed_at = self.claimed_at;
         heir
     }
 
@@ -86,9 +87,15 @@ impl<'a, St: IdempotencyStore> Run<'a, St> {
         while let Some(ending) = &self.owed {
             let write = || write(&self.engine.store, &self.claim, ending);
             match self.engine.call_store(ending.call(), self.claim.id(), write).await {
-                Ok(is_lost) => {
-                    if is_lost && let Some(attempt) = &self.attempt {
-                        attempt.note_lost();
+                Ok(receipt) => {
+                    match (&self.attempt, ending) {
+                        _ if receipt.applied() => {}
+                        // A re-sent release or abandon does not apply either, so they prove nothing.
+                        (Some(attempt), Ending::Complete(_) | Ending::NotStored(..)) => {
+                            attempt.note_lost()
+                        }
+                        (None, _) if self.claim_may_still_land() => return,
+                        _ => {}
                     }
                     self.owed = None;
                 }
@@ -97,6 +104,12 @@ impl<'a, St: IdempotencyStore> Run<'a, St> {
                 Err(_) => return,
             }
         }
+    }
+
+    /// A release can overtake the unanswered claim that it is meant to undo.
+    fn claim_may_still_land(&self) -> bool {
+        self.claimed_at
+            .is_some_and(|sent_at| sent_at.elapsed() < 3 * self.engine.timing.store_timeout)
     }
 
     /// Settles for a smaller record, if there is one.
@@ -189,22 +202,20 @@ impl Ending {
     }
 }
 
-/// Returns whether the claim proved lost. A re-sent release or abandon does not apply either, so
-/// only a completion can tell.
 async fn write(
     store: &impl IdempotencyStore,
     claim: &Claim,
     ending: &Ending,
-) -> Result<bool, StoreError> {
+) -> Result<Receipt, StoreError> {
     let marker;
     let response = match ending {
-        Ending::Release => return store.release(claim).await.map(|_| false),
-        Ending::Abandon => return store.abandon(claim).await.map(|_| false),
+        Ending::Release => return store.release(claim).await,
+        Ending::Abandon => return store.abandon(claim).await,
         Ending::Complete(response) => response,
         Ending::NotStored(status, location) => {
             marker = StoredResponse::not_stored(*status, location.as_ref());
             &marker
         }
     };
-    Ok(!store.complete(claim, response).await?.applied())
+    store.complete(claim, response).await
 }

@@ -57,6 +57,50 @@ async fn a_lease_is_renewed_even_if_the_request_is_not_polled() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_outage_of_half_a_lease_causes_no_lapse_whenever_it_starts() {
+    for start in 0..40 {
+        let (a, link, b) = pair();
+        let first = a.start(job(60, 200)).await;
+        sleep(start * SECOND / 2).await;
+        link.cut();
+        sleep(LEASE * 11 / 20).await;
+        link.mend();
+        for _ in 0..20 {
+            b.send(job(0, 200)).await.is("409 in_flight");
+            sleep(SECOND).await;
+        }
+        first.await.unwrap().is("200 attempt 1");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_handler_that_blocks_its_thread_is_still_renewed() {
+    let (link, (renewed, renewals)) =
+        (Faulty::new(ModelStore::default()), std::sync::mpsc::channel());
+    link.plan(move |call| {
+        _ = (call == Call::Renew).then(|| renewed.send(()));
+        None
+    });
+    let renewals = std::sync::Arc::new(std::sync::Mutex::new(renewals));
+    let layer = IdempotencyLayer::builder(link, Workspace::single()).lease(SECOND);
+    let app = App::new(layer.build().unwrap(), move |_, _| {
+        let is_renewed = renewals.lock().unwrap().recv_timeout(60 * SECOND).is_ok();
+        std::future::ready(is_renewed.to_string())
+    });
+    tokio::spawn(app.send(post("k"))).await.unwrap().is("200 true");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_release_that_overtakes_its_claim_is_sent_again() {
+    let store = ModelStore::default();
+    let (app, link) = instance(&store, OnLapse::Reject);
+    link.once(Call::Claim, Fault::ArriveLate(8 * SECOND));
+    app.send(job(0, 200)).await.is("503 store_unavailable");
+    sleep(LEASE * 2).await;
+    app.send(job(0, 200)).await.is("200 attempt 1");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_stale_owner_leaves_its_successors_record_alone() {
     for (stale_status, successor_seconds) in [(200, 0), (500, 0), (200, 60), (500, 60)] {
         let (a, link, b) = pair();

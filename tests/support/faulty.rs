@@ -33,6 +33,8 @@ pub(crate) enum Fault {
     DelayReply(Duration),
     /// The call takes this long to reach the store.
     Delay(Duration),
+    /// The same for a claim, which arrives even if its sender has given up.
+    ArriveLate(Duration),
 }
 
 impl Fault {
@@ -44,13 +46,13 @@ type Plan = Box<dyn FnMut(Call) -> Option<Fault> + Send>;
 /// One instance's link to a store, which delays, fails and loses replies as the test plans.
 #[derive(Clone)]
 pub(crate) struct Faulty<St> {
-    store: St,
+    store: Arc<St>,
     plan: Arc<Mutex<Plan>>,
 }
 
 impl<St> Faulty<St> {
     pub(crate) fn new(store: St) -> Self {
-        Self { store, plan: Arc::new(Mutex::new(Box::new(|_| None))) }
+        Self { store: Arc::new(store), plan: Arc::new(Mutex::new(Box::new(|_| None))) }
     }
 
     pub(crate) fn plan(&self, plan: impl FnMut(Call) -> Option<Fault> + Send + 'static) {
@@ -70,11 +72,14 @@ impl<St> Faulty<St> {
         self.plan(|_| None);
     }
 
-    async fn pass<T, F>(&self, call: Call, send: impl Fn() -> F) -> Result<T, StoreError>
+    fn draw(&self, call: Call) -> Option<Fault> {
+        self.plan.lock().unwrap()(call)
+    }
+
+    async fn pass<T, F>(fault: Option<Fault>, send: impl Fn() -> F) -> Result<T, StoreError>
     where
         F: Future<Output = Result<T, StoreError>>,
     {
-        let fault = self.plan.lock().unwrap()(call);
         match fault {
             None => {}
             Some(Fault::Fail(kind)) => return Err(StoreError::new(kind, "a planned fault")),
@@ -88,7 +93,7 @@ impl<St> Faulty<St> {
                 return Ok(reply);
             }
             Some(Fault::Resend) => _ = send().await?,
-            Some(Fault::Delay(delay)) => sleep(delay).await,
+            Some(Fault::Delay(delay) | Fault::ArriveLate(delay)) => sleep(delay).await,
         }
         send().await
     }
@@ -96,11 +101,16 @@ impl<St> Faulty<St> {
 
 impl<St: IdempotencyStore> IdempotencyStore for Faulty<St> {
     async fn claim(&self, claim: &Claim) -> Result<ClaimOutcome, StoreError> {
-        self.pass(Call::Claim, || self.store.claim(claim)).await
+        let (fault, store, claim) = (self.draw(Call::Claim), self.store.clone(), claim.clone());
+        let call = async move { Self::pass(fault, || store.claim(&claim)).await };
+        match fault {
+            Some(Fault::ArriveLate(_)) => tokio::spawn(call).await.unwrap(),
+            _ => call.await,
+        }
     }
 
     async fn renew(&self, claim: &Claim) -> Result<Receipt, StoreError> {
-        self.pass(Call::Renew, || self.store.renew(claim)).await
+        Self::pass(self.draw(Call::Renew), || self.store.renew(claim)).await
     }
 
     async fn complete(
@@ -108,19 +118,19 @@ impl<St: IdempotencyStore> IdempotencyStore for Faulty<St> {
         claim: &Claim,
         response: &StoredResponse,
     ) -> Result<Receipt, StoreError> {
-        self.pass(Call::Complete, || self.store.complete(claim, response)).await
+        Self::pass(self.draw(Call::Complete), || self.store.complete(claim, response)).await
     }
 
     async fn release(&self, claim: &Claim) -> Result<Receipt, StoreError> {
-        self.pass(Call::Release, || self.store.release(claim)).await
+        Self::pass(self.draw(Call::Release), || self.store.release(claim)).await
     }
 
     async fn abandon(&self, claim: &Claim) -> Result<Receipt, StoreError> {
-        self.pass(Call::Abandon, || self.store.abandon(claim)).await
+        Self::pass(self.draw(Call::Abandon), || self.store.abandon(claim)).await
     }
 
     async fn lookup(&self, id: &RecordId) -> Result<Option<Record>, StoreError> {
-        self.pass(Call::Lookup, || self.store.lookup(id)).await
+        Self::pass(self.draw(Call::Lookup), || self.store.lookup(id)).await
     }
 
     async fn forget(&self, id: &RecordId) -> Result<bool, StoreError> {
