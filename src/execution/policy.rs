@@ -52,11 +52,11 @@ impl RecordPolicy {
             Some(Recording::Release) => return Some(Ending::Release),
             Some(Recording::Withhold) => return Some(self.not_stored(head)),
             Some(Recording::Keep) => {}
+            None if is_layer_conflict(head) => return Some(Ending::Release),
             None if self
                 .is_recorded
                 .as_ref()
                 .map_or(status.is_success(), |is_recorded| is_recorded(status)) => {}
-            None if is_layer_conflict(head) => return Some(Ending::Release),
             None if self.on_failure != OnFailure::Replay => return Some(self.failed()),
             None if matches!(status, StatusCode::UNAUTHORIZED | StatusCode::TOO_MANY_REQUESTS) => {
                 return Some(Ending::Release);

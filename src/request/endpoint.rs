@@ -1,3 +1,5 @@
+use std::borrow::Cow;
+
 use http::{HeaderMap, Uri, header::CONTENT_TYPE, request::Parts};
 
 use super::HeadFn;
@@ -13,8 +15,7 @@ pub(super) fn digest(
     hasher.field(head.method.as_str().as_bytes());
     match path {
         Some(path) => hasher.field(path(head).as_bytes()),
-        None => hasher
-            .field(original_uri(head).path_and_query().map_or("", |path| path.as_str()).as_bytes()),
+        None => hasher.field(path_as_sent(head).as_bytes()),
     };
     let media_type = content_type.media_type;
     // Without an early exit, this is checked many bytes at a time.
@@ -26,12 +27,24 @@ pub(super) fn digest(
 }
 
 /// `Router::nest` strips its prefix from the URI, and two mounts must not share an endpoint.
-fn original_uri(head: &Parts) -> &Uri {
+fn path_as_sent(head: &Parts) -> Cow<'_, str> {
+    let seen = path_and_query(&head.uri);
     #[cfg(feature = "axum")]
-    if let Some(axum::extract::OriginalUri(uri)) = head.extensions.get() {
-        return uri;
+    if let Some(axum::extract::OriginalUri(original)) = head.extensions.get() {
+        let original = path_and_query(original);
+        // A mount's own root is seen as `/`.
+        let rest = if head.uri.path() == "/" { seen.trim_start_matches('/') } else { seen };
+        if original.ends_with(rest) {
+            return original.into();
+        }
+        // A sub-request that copied its parent's extensions has the parent's `OriginalUri`.
+        return format!("{original} {seen}").into();
     }
-    &head.uri
+    seen.into()
+}
+
+fn path_and_query(uri: &Uri) -> &str {
+    uri.path_and_query().map_or("", |path| path.as_str())
 }
 
 /// A message's `Content-Type`, in the case that it was sent in. Empty if there is none.

@@ -57,6 +57,30 @@ async fn two_mounts_are_two_endpoints() {
 }
 
 #[tokio::test]
+async fn sub_requests_with_their_parents_extensions_are_their_own_endpoints() {
+    let app = App::counting(layer(MemoryStore::new()));
+    let inheriting = |line| {
+        let mut request = typed(line, "", "");
+        request.extensions_mut().insert(axum::extract::OriginalUri("/batch".parse().unwrap()));
+        request
+    };
+    app.send(inheriting("POST /a")).await.is("200 run 1");
+    app.send(inheriting("POST /a")).await.is("200 run 1 (replay)");
+    app.send(inheriting("POST /b")).await.is("409 key_reused").says("endpoint");
+}
+
+#[tokio::test]
+async fn moving_a_route_into_a_mount_keeps_its_endpoint() {
+    let flat = App::counting(layer(MemoryStore::new()));
+    let mounted = flat.clone().map(|inner| Router::new().nest("/v1", inner));
+    for (path, run) in ["/v1", "/v1?a=1", "/v1/x?a=1"].into_iter().zip(1..) {
+        let sent = || request(&format!("POST {path}"), &[("idempotency-key", path)], "");
+        flat.send(sent()).await.is(&format!("200 run {run}"));
+        mounted.send(sent()).await.is(&format!("200 run {run} (replay)"));
+    }
+}
+
+#[tokio::test]
 async fn another_router_supplies_the_path() {
     let layer = builder().original_path(|head| format!("{:?}", head.headers["original"]));
     let app = App::counting(layer.build().unwrap());

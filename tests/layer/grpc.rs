@@ -18,7 +18,7 @@ use tonic_health::pb::{
     health_client::HealthClient,
     health_server::{Health, HealthServer},
 };
-use tower_idempotency::OnFailure;
+use tower_idempotency::{OnFailure, Recording};
 
 use crate::support::{Gate, builder, eventually};
 
@@ -57,9 +57,13 @@ impl Health for Counter {
         request: Request<HealthCheckRequest>,
     ) -> Result<Response<Self::WatchStream>, Status> {
         let run = self.run();
-        let fails = request.get_ref().service == "fails";
+        let fails = request.get_ref().service.ends_with("fails");
         let last = if fails { Err(Status::internal("broke")) } else { Ok(run) };
-        Ok(Response::new(iter(vec![Ok(run), last])))
+        let mut response = Response::new(iter(vec![Ok(run), last]));
+        if request.get_ref().service.starts_with("acts") {
+            response.extensions_mut().insert(Recording::Keep);
+        }
+        Ok(response)
     }
 }
 
@@ -116,6 +120,14 @@ async fn a_non_zero_status_is_a_failure_in_the_headers_or_the_trailers() {
         for run in streaming {
             assert_eq!(watch(&mut client, "fails").await, (vec![run], Code::Internal));
         }
+    }
+}
+
+#[tokio::test]
+async fn a_handler_can_keep_a_call_that_fails_in_its_trailers() {
+    let (mut client, _) = start(OnFailure::Release).await;
+    for _ in 0..2 {
+        assert_eq!(watch(&mut client, "acts, then fails").await, (vec![1], Code::Internal));
     }
 }
 

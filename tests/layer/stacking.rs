@@ -14,7 +14,7 @@ async fn a_clone_further_in_does_not_claim_again() {
 
 #[tokio::test]
 async fn another_layer_further_in_refuses_and_leaves_the_key_free() {
-    let outer = builder().on_failure(OnFailure::Replay).build().unwrap();
+    let outer = builder().on_failure(OnFailure::Replay).record_if(|_| true).build().unwrap();
     let app = App::counting(layer(MemoryStore::new())).map(|app| app.layer(outer.clone()));
     app.send(post("k")).await.is("500 layer_conflict");
     assert_eq!(app.runs(), 0);
