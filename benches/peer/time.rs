@@ -1,5 +1,7 @@
-//! The time that each layer adds to a bare router, in interleaved rounds.
+//! The time that each layer adds to a bare router, in interleaved rounds. An argument names a
+//! file for the chart.
 
+mod chart;
 mod peer;
 #[path = "../workload/mod.rs"]
 mod workload;
@@ -47,6 +49,7 @@ fn main() {
             times.push(time);
         }
     }
+    let mut rows = Vec::new();
     for ((name, _), times) in cases.iter().zip(times) {
         let of = |figure: fn(&[f64; 3]) -> f64| median(times.iter().map(figure).collect());
         let (ours, peer) = (of(|time| time[1] - time[0]), of(|time| time[2] - time[0]));
@@ -55,5 +58,9 @@ fn main() {
             of(|time| time[0]),
             ours / peer,
         );
+        rows.push((*name, ours, peer));
+    }
+    if let Some(path) = std::env::args().nth(1) {
+        std::fs::write(path, chart::draw(&rows)).unwrap();
     }
 }

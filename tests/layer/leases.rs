@@ -60,6 +60,8 @@ async fn a_lease_is_renewed_even_if_the_request_is_not_polled() {
 async fn an_outage_of_half_a_lease_causes_no_lapse_whenever_it_starts() {
     for start in 0..40 {
         let (a, link, b) = pair();
+        // A slow claim puts each renewal as late as it can come.
+        link.once(Call::Claim, Fault::DelayReply(LEASE / 13));
         let first = a.start(job(60, 200)).await;
         sleep(start * SECOND / 2).await;
         link.cut();

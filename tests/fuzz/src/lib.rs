@@ -25,7 +25,12 @@ pub fn keyed() -> request::Builder {
 }
 
 /// `None` if the request is refused, or cannot be put in HTTP.
-pub fn id(layer: &Layer, head: request::Builder, body: &[u8], chunk_len: usize) -> Option<RecordId> {
+pub fn id(
+    layer: &Layer,
+    head: request::Builder,
+    body: &[u8],
+    chunk_len: usize,
+) -> Option<RecordId> {
     let frame = |chunk| Ok::<_, Infallible>(Frame::data(Bytes::copy_from_slice(chunk)));
     let body = StreamBody::new(stream::iter(body.chunks(chunk_len).map(frame)));
     layer.record_id(head.body(body).ok()?).now_or_never().expect("nothing waits").ok()
