@@ -68,20 +68,27 @@ async fn compare(name: &str, bare: impl Operation, store: impl IdempotencyStore 
         }
         .boxed()
     };
-    let mut rounds = Vec::new();
+    let (plain_router, commands) = (workload::bare(), bare.clone());
+    let through_router = move |key| {
+        let (mut router, commands) = (plain_router.clone(), commands(key));
+        commands.then(async move |()| send(&mut router, request(Some(key), BODY)).await).boxed()
+    };
+    let (mut calls, mut requests) = (Vec::new(), Vec::new());
     for _ in 0..ROUNDS {
-        rounds.push([
-            per_second(bare.clone()).await,
-            per_second(through_store.clone()).await,
+        calls.push([per_second(bare.clone()).await, per_second(through_store.clone()).await]);
+        requests.push([
+            per_second(through_router.clone()).await,
             per_second(through_layer.clone()).await,
         ]);
     }
-    for (index, subject) in
-        ["bare commands", "the store", "router, layer and store"].iter().enumerate()
-    {
-        let rate = median(rounds.iter().map(|round| round[index]).collect());
-        let share = median(rounds.iter().map(|round| 100.0 * round[index] / round[0]).collect());
-        println!("{name}, {subject}: {rate:.0} a second, {share:.0}%");
+    for (subject, rounds) in [("the store alone", calls), ("whole requests", requests)] {
+        let of = |figure: fn(&[f64; 2]) -> f64| median(rounds.iter().map(figure).collect());
+        println!(
+            "{name}, {subject}: {:.0} a second, against {:.0} with bare commands: {:.0}%",
+            of(|round| round[1]),
+            of(|round| round[0]),
+            of(|round| 100.0 * round[1] / round[0]),
+        );
     }
 }
 
