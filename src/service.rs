@@ -13,7 +13,7 @@ use crate::{
     Attempt, IdempotencyStore, Rejection, RequestBody, ResponseBody, ResponseFuture,
     execution::{Engine, Work, serve},
     profile::grpc,
-    request::{ContentType, Key},
+    request::{ContentType, Key, RequestError},
 };
 
 /// The service that [`IdempotencyLayer`](crate::IdempotencyLayer) makes.
@@ -45,8 +45,16 @@ impl<S, St> Idempotency<S, St> {
         self.inner
     }
 
-    /// Whether a keyed request needs a claim of this layer's.
-    fn needs_claim(&self, head: &Parts, key: &Key) -> Result<bool, Rejection> {
+    /// The key to claim, or `None` if the request passes through after all.
+    fn key_to_claim(
+        &self,
+        head: &Parts,
+        key: Result<Key, RequestError>,
+    ) -> Result<Option<Key>, Rejection> {
+        if !self.engine.reader.covers(head) {
+            return Ok(None);
+        }
+        let key = key.map_err(Rejection::bad_request)?;
         match head.extensions.get::<Attempt>() {
             Some(outer) if outer.layer() != self.engine.id => {
                 tracing::error!(
@@ -54,8 +62,9 @@ impl<S, St> Idempotency<S, St> {
                 );
                 Err(Rejection::layer_conflict())
             }
+            Some(outer) if outer.key() == key.as_bytes() => Ok(None),
             // A handler's own sub-request with another key gets a claim of its own.
-            outer => Ok(outer.is_none_or(|outer| outer.key() != key.as_bytes())),
+            _ => Ok(Some(key)),
         }
     }
 }
@@ -88,34 +97,23 @@ where
             return ResponseFuture::passed(self.inner.call(request.map(RequestBody::new)));
         };
         let (head, body) = request.into_parts();
-        let rejection = match key {
-            _ if !self.engine.reader.covers(&head) => None,
-            Err(error) => Some(Rejection::bad_request(error)),
-            Ok(key) => match self.needs_claim(&head, &key) {
-                Ok(true) => {
-                    // The instance that was polled ready goes with the request.
-                    let clone = self.inner.clone();
-                    let ready = std::mem::replace(&mut self.inner, clone);
-                    return ResponseFuture::covered(serve(
-                        self.engine.clone(),
-                        ready,
-                        key,
-                        head,
-                        body,
-                    ));
-                }
-                Ok(false) => None,
-                Err(rejection) => Some(rejection),
-            },
-        };
-        let Some(rejection) = rejection else {
-            return ResponseFuture::passed(
-                self.inner.call(Request::from_parts(head, RequestBody::new(body))),
-            );
-        };
-        let response =
-            self.engine.reject(None, rejection, grpc::is_grpc(ContentType::of(&head.headers)));
-        ResponseFuture::covered(Work::new(std::future::ready(Ok(response))))
+        match self.key_to_claim(&head, key) {
+            Ok(None) => {
+                let request = Request::from_parts(head, RequestBody::new(body));
+                ResponseFuture::passed(self.inner.call(request))
+            }
+            Ok(Some(key)) => {
+                // The instance that was polled ready goes with the request.
+                let clone = self.inner.clone();
+                let ready = std::mem::replace(&mut self.inner, clone);
+                ResponseFuture::covered(serve(self.engine.clone(), ready, key, head, body))
+            }
+            Err(rejection) => {
+                let is_grpc = grpc::is_grpc(ContentType::of(&head.headers));
+                let response = self.engine.reject(None, rejection, is_grpc);
+                ResponseFuture::covered(Work::new(std::future::ready(Ok(response))))
+            }
+        }
     }
 }
 

@@ -99,9 +99,11 @@ impl<'a, St: IdempotencyStore> Run<'a, St> {
                     }
                     self.owed = None;
                 }
-                Err(error) if error.kind() == StoreErrorKind::Full && self.shrink("store_full") => {
+                Err(error) => {
+                    if error.kind() != StoreErrorKind::Full || !self.shrink("store_full") {
+                        return;
+                    }
                 }
-                Err(_) => return,
             }
         }
     }
@@ -164,7 +166,8 @@ impl<'a, St: IdempotencyStore> Run<'a, St> {
                 runtime.spawn(task.in_current_span());
             }
             _ => {
-                tracing::error!(id = %self.claim.id(), call = ending.call(), "gave up on a write; the claim is left to lapse")
+                let (id, call) = (self.claim.id(), ending.call());
+                tracing::error!(%id, call, "gave up on a write; the claim is left to lapse");
             }
         }
     }

@@ -148,3 +148,25 @@ async fn a_commit_that_fails_leaves_neither_rows_nor_record() {
     app.send(post("k")).await.is("200 attempt 1");
     assert_eq!(shop.orders().await, 2);
 }
+
+#[tokio::test]
+async fn a_process_that_stalls_before_its_commit_locks_the_record_only_for_a_lease() {
+    let url = Postgres::shared().database().await;
+    let shop = Shop::open(&url).await;
+    // A deferred trigger runs as the commit starts, and sees the timeout that held until then.
+    let note_timeout = "
+        CREATE TABLE seen (timeout text);
+        CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            INSERT INTO seen VALUES (current_setting('idle_in_transaction_session_timeout'));
+            RETURN NULL;
+        END $$;
+        CREATE CONSTRAINT TRIGGER note AFTER INSERT ON orders INITIALLY DEFERRED
+            FOR EACH ROW EXECUTE FUNCTION note()";
+    execute(&url, note_timeout).await;
+    shop.instance(LEVELS[0], &open_gate()).0.send(post("k")).await.is("200 attempt 1");
+
+    let read = "SELECT timeout, current_setting('idle_in_transaction_session_timeout') FROM seen";
+    let (before, after): (String, String) =
+        sqlx::query_as(read).fetch_one(&shop.pool).await.unwrap();
+    assert_eq!((&*before, &*after), ("1500ms", "0"));
+}
