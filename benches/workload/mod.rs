@@ -21,7 +21,7 @@ pub(crate) const BODY: Bytes = Bytes::from_static(&[b'x'; 256]);
 const KEY: HeaderName = HeaderName::from_static("idempotency-key");
 const JSON: HeaderValue = HeaderValue::from_static("application/json");
 
-/// Takes the body, and answers with three headers and 256 bytes.
+/// Takes the body, and answers with three headers and 256 bytes that, like a real handler's, are new.
 async fn handler(request: Request) -> impl IntoResponse {
     let mut frames = request.into_body().into_data_stream();
     while futures_util::StreamExt::next(&mut frames).await.is_some() {}
@@ -32,7 +32,7 @@ async fn handler(request: Request) -> impl IntoResponse {
             (HeaderName::from_static("x-api-version"), HeaderValue::from_static("2026-01-01")),
         ]
     };
-    (StatusCode::CREATED, headers, Body::from(BODY))
+    (StatusCode::CREATED, headers, Body::from(BODY.to_vec()))
 }
 
 pub(crate) fn routes() -> Router {
