@@ -40,7 +40,7 @@ async fn large_bodies() {
 
 /// Requests a second. Each thread has a router of its own, since clones of one share counters.
 fn throughput(threads: u64, router: impl Fn() -> Router + Sync) -> f64 {
-    const EACH: u64 = 100_000;
+    const EACH: u64 = 20_000;
     let start = Instant::now();
     thread::scope(|scope| {
         for thread in 0..threads {
@@ -59,7 +59,7 @@ fn two_threads() {
     let on_one_router = |threads, router: Router| throughput(threads, || router.clone());
     let memory = || layered(MemoryStore::new());
     let ratio = |measure: &dyn Fn(u64) -> f64| {
-        median((0..ROUNDS).map(|_| measure(2) / measure(1)).collect())
+        median((0..5 * ROUNDS).map(|_| measure(2) / measure(1)).collect())
     };
     println!(
         "two threads against one, a router each: {:.2} with one layer, {:.2} bare",

@@ -25,8 +25,8 @@ use tower_idempotency::{
 use workload::*;
 
 const CALLERS: usize = 64;
-const ROUNDS: usize = 9;
-const ROUND: Duration = Duration::from_secs(1);
+const ROUNDS: usize = 41;
+const ROUND: Duration = Duration::from_millis(250);
 
 /// As large as the workload's response once it is encoded.
 const RESPONSE: &[u8] = &[b'x'; 343];

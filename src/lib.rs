@@ -72,6 +72,7 @@ mod config_error;
 mod execution;
 mod future;
 mod header;
+mod lanes;
 mod layer;
 mod profile;
 mod record;

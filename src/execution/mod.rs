@@ -53,7 +53,9 @@ pub enum Outcome {
     Unprotected,
 }
 
-/// All that a layer and its clones share.
+/// All that a layer and its clones share. It is aligned away from its reference count, which every
+/// request writes to.
+#[repr(align(128))]
 pub(crate) struct Engine<St> {
     /// Tells a clone of this layer from another layer.
     pub(crate) id: u64,

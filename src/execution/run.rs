@@ -9,6 +9,7 @@ use tracing::Instrument;
 
 use super::{Attempt, Backoff, Engine, Renewer, lease::Ticket, telemetry};
 use crate::{
+    lanes::Lane,
     request::Key,
     store::{Claim, IdempotencyStore, Receipt, StoreError, StoreErrorKind, StoredResponse},
 };
@@ -33,19 +34,26 @@ pub(super) struct Run<'a, St: IdempotencyStore> {
     attempt: Option<Attempt>,
     lease: Option<Ticket>,
     owed: Option<Ending>,
+    /// An heir stays in the lane, so that a drain that reads the lanes in turn cannot miss it.
+    lane: Lane,
     is_last_resort: bool,
 }
 
 impl<'a, St: IdempotencyStore> Run<'a, St> {
     pub(super) fn new(engine: Cow<'a, Arc<Engine<St>>>, claim: Claim) -> Self {
-        engine.tracker.open();
+        Self::in_lane(Lane::of_this_thread(), engine, claim)
+    }
+
+    fn in_lane(lane: Lane, engine: Cow<'a, Arc<Engine<St>>>, claim: Claim) -> Self {
+        engine.tracker.open(lane);
         let (claimed_at, attempt, lease, owed) = (None, None, None, None);
-        Self { engine, claim, claimed_at, attempt, lease, owed, is_last_resort: false }
+        Self { engine, claim, claimed_at, attempt, lease, owed, lane, is_last_resort: false }
     }
 
     /// Passes all duties to a run that a task can own.
     pub(super) fn hand_over(&mut self) -> Run<'static, St> {
-        let mut heir = Run::new(Cow::Owned(Arc::clone(&self.engine)), self.claim.clone());
+        let mut heir =
+            Run::in_lane(self.lane, Cow::Owned(Arc::clone(&self.engine)), self.claim.clone());
         (heir.attempt, heir.lease, heir.owed) =
             (self.attempt.take(), self.lease.take(), self.owed.take());
         heir.claimed_at = self.claimed_at;
@@ -181,7 +189,7 @@ impl<St: IdempotencyStore> Drop for Run<'_, St> {
         if let Some(ticket) = self.lease.take() {
             self.engine.renewer.stop(ticket);
         }
-        self.engine.tracker.close();
+        self.engine.tracker.close(self.lane);
     }
 }
 

@@ -7,11 +7,14 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 
-use crate::profile::Rejection;
+use crate::{
+    lanes::{Lane, Lanes},
+    profile::Rejection,
+};
 
 /// Counts open claims for the drain, and work without a caller for the cap.
 pub(crate) struct Tracker {
-    open: OwnCacheLine,
+    open: Lanes<AtomicUsize>,
     detached: AtomicUsize,
     max_detached: usize,
     /// How long work may go on after its caller has left.
@@ -20,17 +23,13 @@ pub(crate) struct Tracker {
     idle: Notify,
 }
 
-#[derive(Default)]
-#[repr(align(128))]
-struct OwnCacheLine(AtomicUsize);
-
 /// One piece of work without a caller.
 pub(super) struct Detached(Arc<Tracker>);
 
 impl Tracker {
     pub(crate) fn new(max_detached: usize, deadline: Duration) -> Self {
         Self {
-            open: OwnCacheLine::default(),
+            open: Lanes::default(),
             detached: AtomicUsize::new(0),
             max_detached,
             deadline,
@@ -40,13 +39,13 @@ impl Tracker {
     }
 
     #[inline]
-    pub(super) fn open(&self) {
-        self.open.0.fetch_add(1, SeqCst);
+    pub(super) fn open(&self, lane: Lane) {
+        self.open[lane].fetch_add(1, SeqCst);
     }
 
     #[inline]
-    pub(super) fn close(&self) {
-        if self.open.0.fetch_sub(1, SeqCst) == 1 && self.is_draining.load(SeqCst) {
+    pub(super) fn close(&self, lane: Lane) {
+        if self.open[lane].fetch_sub(1, SeqCst) == 1 && self.is_draining.load(SeqCst) {
             self.idle.notify_waiters();
         }
     }
@@ -72,7 +71,7 @@ impl Tracker {
         self.is_draining.store(true, SeqCst);
         loop {
             let idle = self.idle.notified();
-            if self.open.0.load(SeqCst) == 0 {
+            if self.open.iter().all(|open| open.load(SeqCst) == 0) {
                 return;
             }
             idle.await;

@@ -52,7 +52,7 @@ async fn sweep(table: Arc<Table>) -> Duration {
         while table.free_batch(now) {
             tokio::task::yield_now().await;
         }
-        table.shrink_if_sparse();
+        table.shrink_sparse_maps().await;
     }
     let until_due = |due: u64| Duration::from_millis(due.saturating_sub(table.now()));
     table.next_due().map_or(LONGEST_SLEEP, until_due).min(LONGEST_SLEEP)

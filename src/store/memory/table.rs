@@ -8,10 +8,17 @@ use super::{
     entry::{CLAIM_COST, Entry, Open, State, finished_cost},
     expiry::ExpiryQueue,
 };
-use crate::store::{Claim, ClaimOutcome, Record, RecordId, StoredResponse};
+use crate::{
+    lanes::Padded,
+    store::{Claim, ClaimOutcome, Record, RecordId, StoredResponse},
+};
 
-/// Many small shards keep the pause short when one of them grows.
-const SHARDS: usize = 256;
+/// A map shrinks all at once, and a shard grows all at once. Many of each keep those pauses short.
+const MAPS: usize = 32;
+const SHARDS_PER_MAP: usize = 8;
+
+// Ids are hashes already, but a caller could search for keys that share a bucket.
+type Map = DashMap<RecordId, Entry, RandomState>;
 
 #[derive(Debug, thiserror::Error)]
 #[error("its budget of {0} bytes is used up; raise it with `MemoryStore::with_max_bytes`")]
@@ -19,31 +26,28 @@ pub(super) struct OverBudget(usize);
 
 /// The records and their accounts. Every operation holds one shard's lock throughout.
 pub(super) struct Table {
-    // Ids are hashes already, but a caller could search for keys that share a bucket.
-    records: DashMap<RecordId, Entry, RandomState>,
+    maps: [Map; MAPS],
     expiry: ExpiryQueue,
     epoch: Instant,
     max_bytes: usize,
-    used_bytes: OwnCacheLine,
+    used_bytes: Padded<AtomicUsize>,
 }
-
-#[derive(Default)]
-#[repr(align(128))]
-struct OwnCacheLine(AtomicUsize);
 
 impl Table {
     pub(super) fn new(max_bytes: usize) -> Self {
         Self {
-            records: DashMap::with_hasher_and_shard_amount(RandomState::default(), SHARDS),
+            maps: std::array::from_fn(|_| {
+                Map::with_hasher_and_shard_amount(RandomState::default(), SHARDS_PER_MAP)
+            }),
             expiry: ExpiryQueue::default(),
             epoch: Instant::now(),
             max_bytes,
-            used_bytes: OwnCacheLine::default(),
+            used_bytes: Padded::default(),
         }
     }
 
     pub(super) fn len(&self) -> usize {
-        self.records.len()
+        self.maps.iter().map(Map::len).sum()
     }
 
     pub(super) fn used_bytes(&self) -> usize {
@@ -62,7 +66,7 @@ impl Table {
 
     fn claim_at(&self, claim: &Claim, now: u64) -> Result<ClaimOutcome, OverBudget> {
         let fresh = || Entry::running(claim, now + claim.ttl_millis(), 1);
-        let mut slot = match self.records.entry(*claim.id()) {
+        let mut slot = match self.map(claim.id()).entry(*claim.id()) {
             Slot::Occupied(slot) => slot,
             Slot::Vacant(slot) => {
                 self.recharge(0, CLAIM_COST)?;
@@ -87,7 +91,9 @@ impl Table {
     }
 
     pub(super) fn is_held(&self, claim: &Claim) -> bool {
-        self.records.get(claim.id()).is_some_and(|entry| entry.owner() == Some(claim.owner()))
+        self.map(claim.id())
+            .get(claim.id())
+            .is_some_and(|entry| entry.owner() == Some(claim.owner()))
     }
 
     pub(super) fn complete(
@@ -96,7 +102,7 @@ impl Table {
         response: &StoredResponse,
     ) -> Result<bool, OverBudget> {
         let now = self.now();
-        let Some(mut entry) = self.records.get_mut(claim.id()) else { return Ok(false) };
+        let Some(mut entry) = self.map(claim.id()).get_mut(claim.id()) else { return Ok(false) };
         if entry.owner() != Some(claim.owner()) {
             // A finished record drops its owner to save room, so a re-sent call is known by its bytes.
             return Ok(entry.response() == Some(response.as_bytes()));
@@ -125,7 +131,7 @@ impl Table {
     }
 
     pub(super) fn abandon(&self, claim: &Claim) -> bool {
-        let Some(mut entry) = self.records.get_mut(claim.id()) else { return false };
+        let Some(mut entry) = self.map(claim.id()).get_mut(claim.id()) else { return false };
         if entry.owner() != Some(claim.owner()) {
             return false;
         }
@@ -139,7 +145,7 @@ impl Table {
     }
 
     pub(super) fn lookup(&self, id: &RecordId) -> Option<Record> {
-        let entry = self.records.get(id)?;
+        let entry = self.map(id).get(id)?;
         (!entry.is_expired(self.now())).then(|| entry.to_record())
     }
 
@@ -148,7 +154,7 @@ impl Table {
     }
 
     pub(super) fn subscribe(&self, id: &RecordId) -> Option<watch::Receiver<()>> {
-        self.records.get_mut(id)?.subscribe()
+        self.map(id).get_mut(id)?.subscribe()
     }
 
     /// Frees one batch of expired records. Returns `false` if none was due.
@@ -164,9 +170,10 @@ impl Table {
         self.expiry.next_due()
     }
 
-    pub(super) fn shrink_if_sparse(&self) {
-        if self.records.len() < self.records.capacity() / 8 {
-            self.records.shrink_to_fit();
+    pub(super) async fn shrink_sparse_maps(&self) {
+        for map in self.maps.iter().filter(|map| map.len() < map.capacity() / 8) {
+            map.shrink_to_fit();
+            tokio::task::yield_now().await;
         }
     }
 
@@ -174,8 +181,12 @@ impl Table {
         self.epoch.elapsed().as_millis() as u64
     }
 
+    fn map(&self, id: &RecordId) -> &Map {
+        &self.maps[usize::from(id.as_bytes()[0]) % MAPS]
+    }
+
     fn remove_if(&self, id: &RecordId, condition: impl FnOnce(&Entry) -> bool) -> Option<Entry> {
-        let (_, entry) = self.records.remove_if(id, |_, entry| condition(entry))?;
+        let (_, entry) = self.map(id).remove_if(id, |_, entry| condition(entry))?;
         self.used_bytes.0.fetch_sub(entry.cost(), Relaxed);
         Some(entry)
     }
