@@ -78,7 +78,9 @@ impl Redis {
     }
 
     pub(crate) async fn until(&self, line: &str, words: &str) {
-        let says = || format!("{:?}", self.ask::<redis::Value>(line)).contains(words);
+        // Sentinel closes every client's connection as it promotes a replica.
+        let answer = || self.try_ask::<redis::Value>(line);
+        let says = || answer().is_ok_and(|answer| format!("{answer:?}").contains(words));
         eventually(words, async || says().then_some(())).await;
     }
 }
