@@ -149,7 +149,6 @@ impl Settings {
                 max_bytes: self.max_response_bytes,
             }),
             on_mismatch: self.on_mismatch,
-            on_lapse: self.on_lapse,
             on_store_error: self.on_store_error,
             terms: Terms::new(timing.ttl, timing.lease, self.on_lapse == OnLapse::TakeOver),
             timing,

@@ -35,7 +35,7 @@ pub(crate) use tracker::Tracker;
 pub use transaction::CommitError;
 
 use crate::{
-    profile::{OnLapse, OnMismatch, OnStoreError, Rejection, Renderer},
+    profile::{OnMismatch, OnStoreError, Rejection, Renderer},
     request::Reader,
     store::{RecordId, StoreError, StoreErrorKind, Terms},
 };
@@ -64,7 +64,6 @@ pub(crate) struct Engine<St> {
     pub(crate) renderer: Renderer,
     pub(crate) policy: Arc<RecordPolicy>,
     pub(crate) on_mismatch: OnMismatch,
-    pub(crate) on_lapse: OnLapse,
     pub(crate) on_store_error: OnStoreError,
     pub(crate) terms: Terms,
     pub(crate) timing: Timing,

@@ -8,7 +8,7 @@ use http_body::Body;
 
 use super::{Engine, Outcome, ResponseBody, serve::Wire, telemetry};
 use crate::{
-    profile::{OnLapse, OnMismatch, Rejection},
+    profile::{OnMismatch, Rejection},
     record::Decoded,
     store::{Claim, Record, RecordState, StoreError, StoreErrorKind},
 };
@@ -34,7 +34,7 @@ pub(super) fn answer<St, B: Body>(
         RecordState::Finished(response) => response,
         RecordState::Running => return Err(Rejection::in_flight()),
         // Only the first request itself may take over, and there is no original to replay.
-        RecordState::Lapsed if stored != *asked && engine.on_lapse == OnLapse::TakeOver => {
+        RecordState::Lapsed if stored != *asked && claim.allows_takeover() => {
             return Err(mismatch());
         }
         RecordState::Lapsed => return Err(Rejection::outcome_unknown()),
