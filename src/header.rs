@@ -8,5 +8,7 @@ pub(crate) const KEY_HEADERS: [HeaderName; 2] = [IDEMPOTENCY_KEY, X_IDEMPOTENCY_
 pub(crate) const IDEMPOTENT_REPLAYED: HeaderName = HeaderName::from_static("idempotent-replayed");
 pub(crate) const IDEMPOTENCY_UNPROTECTED: HeaderName =
     HeaderName::from_static("idempotency-unprotected");
+pub(crate) const IDEMPOTENCY_RECORD_ID: HeaderName =
+    HeaderName::from_static("idempotency-record-id");
 pub(crate) const X_SHOULD_RETRY: HeaderName = HeaderName::from_static("x-should-retry");
 pub(crate) const STRIPE_SHOULD_RETRY: HeaderName = HeaderName::from_static("stripe-should-retry");

@@ -5,6 +5,7 @@ mod box_error;
 #[cfg(feature = "client")]
 pub mod client;
 mod config_error;
+mod encryption;
 mod engine;
 mod format;
 mod header;
@@ -31,6 +32,8 @@ pub mod testing;
 
 use box_error::BoxError;
 pub use config_error::ConfigError;
+#[cfg(feature = "encryption")]
+pub use encryption::Keyring;
 pub use engine::{Attempt, OnFailure, OnLapse, OnMismatch, OnStoreError, Outcome};
 #[cfg(any(feature = "postgres-core", feature = "sqlite"))]
 pub use layer::CommitError;

@@ -17,9 +17,12 @@ use super::{
     shared::{Engine, Front},
     telemetry::{self, Outcome},
 };
-use crate::store::{
-    Claim, ClaimOutcome, Fingerprint, Owner, Record, RecordId, RecordState, StoreError,
-    StoreErrorKind, StoredResponse,
+use crate::{
+    format::Step,
+    store::{
+        Claim, ClaimOutcome, Fingerprint, Owner, Record, RecordId, RecordState, StoreError,
+        StoreErrorKind, StoredResponse,
+    },
 };
 
 /// How often a waiting duplicate asks the store, at the least.
@@ -53,6 +56,12 @@ pub(crate) enum Refusal {
     TooMuchDetached,
 }
 
+/// A [`ClaimOutcome`] whose steps have been read.
+enum Answer {
+    Granted { attempt: u32, steps: Vec<Step> },
+    Existing(Record),
+}
+
 /// `key` is taken if there is to be an attempt. `before_wait` is called before each pause of a duplicate
 /// that waits for the first request.
 pub(crate) async fn admit(
@@ -72,8 +81,8 @@ pub(crate) async fn admit(
     let (number, sent_at, steps) = loop {
         let sent_at = engine.store.has_leases().then(Instant::now);
         let refusal = match ask(engine, bid, &mut claim, sent_at).await {
-            Ok(ClaimOutcome::Granted { attempt, steps }) => break (attempt.max(1), sent_at, steps),
-            Ok(ClaimOutcome::Existing(record)) => match judge(engine, &claim, record) {
+            Ok(Answer::Granted { attempt, steps }) => break (attempt.max(1), sent_at, steps),
+            Ok(Answer::Existing(record)) => match judge(engine, &claim, record) {
                 Ok(response) => return Admission::Replay(response),
                 Err(refusal) => refusal,
             },
@@ -89,7 +98,7 @@ pub(crate) async fn admit(
             Refusal::Store(error) if waiting.is_none() && may_run_unprotected(engine, &error) => {
                 match overload(engine, bid) {
                     Some(refusal) => return Admission::Refused(refusal),
-                    None => break (0, None, None),
+                    None => break (0, None, Vec::new()),
                 }
             }
             refusal => return Admission::Refused(refusal),
@@ -102,8 +111,7 @@ pub(crate) async fn admit(
     }
     let (key, lease) = (std::mem::take(key), Lease::new(claim, sent_at));
     let attempt = Attempt::new(front.clone(), key, bid.workspace, number, lease);
-    // `ask` has seen that they decode.
-    if let Some(Ok(steps)) = steps.map(|steps| steps.decode()) {
+    if !steps.is_empty() {
         attempt.resume(steps);
     }
     Admission::Run(Run::start(attempt, caller))
@@ -129,7 +137,7 @@ async fn ask(
     bid: &mut Bid,
     claim: &mut Claim,
     sent_at: Option<Instant>,
-) -> Result<ClaimOutcome, Refusal> {
+) -> Result<Answer, Refusal> {
     if let Some(id) = bid.former_id.take()
         && Box::pin(engine.store.lookup(&id)).await.map_err(Refusal::Store)?.is_some()
     {
@@ -139,34 +147,30 @@ async fn ask(
     if let Some(refusal) = overload(engine, bid) {
         // An engine that takes no new claims still replays.
         return match Box::pin(engine.store.lookup(claim.id())).await.map_err(Refusal::Store)? {
-            Some(record) if *record.state() != RecordState::Lapsed => {
-                Ok(ClaimOutcome::Existing(record))
-            }
+            Some(record) if *record.state() != RecordState::Lapsed => Ok(Answer::Existing(record)),
             _ => Err(refusal),
         };
     }
 
     let unanswered = Unanswered { engine, claim, workspace: bid.workspace, sent_at };
-    let answer = engine.store.claim(claim).await;
-    match &answer {
+    let answer = match engine.store.claim(claim).await {
         // The process was paused, and another attempt may have run meanwhile.
         Ok(ClaimOutcome::Granted { .. })
             if sent_at.is_some_and(|at| at.elapsed() >= claim.lease()) =>
         {
             return Err(Refusal::LapsedBeforeStart);
         }
-        Ok(ClaimOutcome::Granted { steps: Some(steps), .. }) => {
-            if let Err(error) = steps.decode() {
-                let error = StoreError::new(StoreErrorKind::Unreadable, error);
-                telemetry::store_error(claim.id(), "claim", &error);
-                return Err(Refusal::Store(error));
-            }
-            unanswered.dismiss();
+        Ok(ClaimOutcome::Granted { attempt, steps }) => {
+            let cipher = engine.settings.cipher.of(claim.id(), claim.fingerprint());
+            let steps = cipher.read_steps(steps.as_ref());
+            Ok(Answer::Granted { attempt, steps: steps.map_err(|error| unreadable(claim, error))? })
         }
-        Err(error) if error.may_have_applied() => {}
-        _ => unanswered.dismiss(),
-    }
-    answer.map_err(Refusal::Store)
+        Ok(ClaimOutcome::Existing(record)) => Ok(Answer::Existing(record)),
+        Err(error) if error.may_have_applied() => return Err(Refusal::Store(error)),
+        Err(error) => Err(Refusal::Store(error)),
+    };
+    unanswered.dismiss();
+    answer
 }
 
 /// A claim that the store may hold with no run behind it. It is undone unless it is dismissed.
@@ -216,12 +220,21 @@ fn judge(engine: &Engine, claim: &Claim, record: Record) -> Result<StoredRespons
         return Err(mismatch());
     }
     match record.into_state() {
-        RecordState::Finished(response) => Ok(response),
+        RecordState::Finished(response) => {
+            let cipher = engine.settings.cipher.of(claim.id(), &stored);
+            cipher.decrypt_response(response).map_err(|error| unreadable(claim, error))
+        }
         RecordState::Running => Err(Refusal::InFlight),
         // Only the first request itself may take over, and there is no original to replay.
         RecordState::Lapsed if stored != *asked && claim.allows_takeover() => Err(mismatch()),
         RecordState::Lapsed => Err(Refusal::OutcomeUnknown),
     }
+}
+
+#[cold]
+fn unreadable(claim: &Claim, error: StoreError) -> Refusal {
+    telemetry::store_error(claim.id(), "claim", &error);
+    Refusal::Store(error)
 }
 
 /// Waits until another claim is worth trying. Returns `false` when the time for waiting is up.

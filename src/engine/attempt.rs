@@ -17,6 +17,7 @@ use super::{
     step_log::{StepLog, StepRefusal},
 };
 use crate::{
+    encryption::RecordCipher,
     format::Step,
     lock::lock,
     store::{Claim, RecordId, StoredResponse},
@@ -164,6 +165,11 @@ impl Attempt {
     #[inline]
     pub(crate) fn claim(&self) -> &Claim {
         &self.0.lease.claim
+    }
+
+    #[inline]
+    pub(crate) fn cipher(&self) -> RecordCipher<'_> {
+        self.engine().settings.cipher.of(self.record_id(), self.claim().fingerprint())
     }
 
     #[inline]

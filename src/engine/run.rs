@@ -106,7 +106,7 @@ impl Run {
     }
 
     #[cold]
-    fn end_in_background(&mut self, ending: Ending) {
+    fn end_in_background(&mut self, mut ending: Ending) {
         let attempt = self.attempt.clone();
         if matches!(ending, Ending::Lapse(Lapse::CutOff)) {
             telemetry::lapse(attempt.record_id(), Lapse::CutOff);
@@ -114,7 +114,7 @@ impl Run {
         }
         // Without a lease nothing else would ever end the claim, so this cannot wait for a task
         // that a closing runtime would never run.
-        if !attempt.engine().store.has_leases() && settle::try_at_once(&attempt, &ending) {
+        if !attempt.engine().store.has_leases() && settle::try_at_once(&attempt, &mut ending) {
             return;
         }
         let Ok(runtime) = Handle::try_current() else {

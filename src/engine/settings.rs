@@ -1,10 +1,10 @@
 use std::time::Duration;
 
 use super::options::{OnFailure, OnLapse, OnMismatch, OnStoreError};
-use crate::{config_error::ConfigError, store::Claim};
+use crate::{config_error::ConfigError, encryption::Cipher, store::Claim};
 
 /// What the layer's builder and the runner's have in common.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Settings {
     pub(crate) ttl: Duration,
     pub(crate) lease: Duration,
@@ -17,6 +17,7 @@ pub(crate) struct Settings {
     pub(crate) on_failure: OnFailure,
     pub(crate) on_lapse: OnLapse,
     pub(crate) on_store_error: OnStoreError,
+    pub(crate) cipher: Cipher,
 }
 
 impl Default for Settings {
@@ -33,6 +34,7 @@ impl Default for Settings {
             on_failure: OnFailure::Release,
             on_lapse: OnLapse::default(),
             on_store_error: OnStoreError::default(),
+            cipher: Cipher::default(),
         }
     }
 }

@@ -10,7 +10,7 @@ use super::{
     step_writes,
     telemetry::{self, Loss},
 };
-use crate::store::{RecordState, StoreErrorKind};
+use crate::store::{RecordState, StoreErrorKind, StoredResponse};
 
 /// Whether the store has the record that this attempt's handler wrote.
 pub(super) async fn finds_commit(attempt: &Attempt) -> bool {
@@ -44,6 +44,9 @@ pub(super) async fn try_once(attempt: &Attempt, ending: &mut Ending) -> bool {
             }
             Ending::Complete(response, _) => response,
         };
+        if !encrypt(attempt, response) {
+            return false;
+        }
         let error = match store.complete(claim, response).await {
             Ok(receipt) => {
                 if !receipt.applied() {
@@ -60,7 +63,7 @@ pub(super) async fn try_once(attempt: &Attempt, ending: &mut Ending) -> bool {
 }
 
 /// As [`try_once`], if the store answers without waiting. It needs no runtime.
-pub(super) fn try_at_once(attempt: &Attempt, ending: &Ending) -> bool {
+pub(super) fn try_at_once(attempt: &Attempt, ending: &mut Ending) -> bool {
     let (store, claim) = (attempt.engine().store.untimed(), attempt.claim());
     let answer = match ending {
         Ending::Release => store.release(claim).now_or_never(),
@@ -70,7 +73,9 @@ pub(super) fn try_at_once(attempt: &Attempt, ending: &Ending) -> bool {
             None
         }
         Ending::Lapse(_) => store.abandon(claim).now_or_never(),
-        Ending::Complete(response, _) => store.complete(claim, response).now_or_never(),
+        Ending::Complete(response, _) => encrypt(attempt, response)
+            .then(|| store.complete(claim, response).now_or_never())
+            .flatten(),
     };
     matches!(answer, Some(Ok(_)))
 }
@@ -93,10 +98,20 @@ pub(super) async fn try_until_deadline(attempt: &Attempt, mut ending: Ending) {
     }
 }
 
+/// Returns whether the response may go to the store.
+#[inline]
+fn encrypt(attempt: &Attempt, response: &mut StoredResponse) -> bool {
+    let encrypted = attempt.cipher().encrypt_response(response);
+    encrypted
+        .inspect_err(|error| telemetry::store_error(attempt.record_id(), "complete", error))
+        .is_ok()
+}
+
 /// Settles for a smaller record, if there is one.
 fn shrink(attempt: &Attempt, ending: &mut Ending, loss: Loss) -> bool {
     let Ending::Complete(response, _) = ending else { return false };
-    let Some(smaller) = response.shrink() else { return false };
+    let clear = attempt.cipher().decrypt_response(response.clone());
+    let Some(smaller) = clear.ok().and_then(|clear| clear.shrink()) else { return false };
     telemetry::not_stored(attempt.record_id(), loss);
     *ending = Ending::marker(smaller);
     true

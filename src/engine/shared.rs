@@ -45,7 +45,7 @@ impl Engine {
             terms: terms(&settings),
             tracker: Tracker::new(settings.max_detached, settings.detached_deadline),
             renewer: Renewer::new(store.clone(), settings.lease),
-            undo: UndoQueue::new(store.clone(), settings),
+            undo: UndoQueue::new(store.clone(), settings.clone()),
             store,
             settings,
         }
@@ -53,8 +53,8 @@ impl Engine {
 
     /// The same engine, with another TTL and failure policy for the claims made through it.
     pub(crate) fn variant(&self, ttl: Duration, on_failure: OnFailure) -> Self {
-        let settings = Settings { ttl, on_failure, ..self.settings };
-        Self { settings, terms: terms(&settings), ..self.clone() }
+        let settings = Settings { ttl, on_failure, ..self.settings.clone() };
+        Self { terms: terms(&settings), settings, ..self.clone() }
     }
 
     /// The same for all variants, and for no other engine.
@@ -63,9 +63,15 @@ impl Engine {
         Arc::as_ptr(&self.tracker).addr()
     }
 
-    /// Whether the store is outside this process, so that what it returns is a copy.
+    /// Whether the store is outside this process.
     pub(crate) fn has_shared_store(&self) -> bool {
         self.store.has_leases()
+    }
+
+    /// Whether each replay has a buffer of its own.
+    #[inline]
+    pub(crate) fn copies_replays(&self) -> bool {
+        self.has_shared_store() || self.settings.cipher.has_keyring()
     }
 
     pub(crate) async fn drain(&self) {

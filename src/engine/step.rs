@@ -123,7 +123,16 @@ impl OpenStep<'_> {
         name: &str,
         json: Option<Vec<u8>>,
     ) -> crate::store::StepWrite {
-        attempt.steps().propose(attempt.number(), name, json)
+        use crate::store::{StepWrite, StoredSteps};
+        let (number, steps) = attempt.steps().propose(name, json);
+        match attempt.cipher().encrypt_steps(steps) {
+            Ok(steps) => StepWrite::new(attempt.number(), number, steps),
+            Err(error) => {
+                telemetry::store_error(attempt.record_id(), "save_steps", &error);
+                // No record is at attempt 0, so this fails and takes its transaction with it.
+                StepWrite::new(0, number, StoredSteps::encode([]))
+            }
+        }
     }
 
     /// Asks the store whether the transaction was committed.
@@ -131,10 +140,9 @@ impl OpenStep<'_> {
         let found = self.attempt.engine().store.lookup(self.attempt.record_id()).await;
         let record = found.map_err(|_| StepRefusal::Unsaved)?;
         let record = record.filter(|record| record.attempt() == self.attempt.number());
-        let stored = match record.ok_or(StepRefusal::ClaimLost)?.steps() {
-            Some(steps) => steps.decode().map_err(|_| StepRefusal::Unsaved)?,
-            None => Vec::new(),
-        };
+        let stored =
+            self.attempt.cipher().read_steps(record.ok_or(StepRefusal::ClaimLost)?.steps());
+        let stored = stored.map_err(|_| StepRefusal::Unsaved)?;
         self.has_run = self.attempt.steps().adopt(self.name, stored);
         Ok(self.has_run)
     }

@@ -96,7 +96,7 @@ impl StepLog {
     /// Changes the step that has been entered, which is then the last. `None` removes it.
     pub(super) fn set(&mut self, name: &str, state: Option<StepState>) {
         self.steps.truncate(self.passed);
-        self.steps.extend(state.map(|state| Step { name: name.into(), state }));
+        self.steps.extend(state.map(|state| Step::new(name, state)));
         self.written += 1;
     }
 
@@ -154,10 +154,9 @@ impl StepLog {
         self.saved < self.written
     }
 
-    /// The write that the store lacks, and its number.
-    pub(super) fn unsaved(&self, attempt: u32) -> Option<(StepWrite, u32)> {
-        let write = || StepWrite::new(attempt, self.written, StoredSteps::encode(&self.steps));
-        self.is_unsaved().then(|| (write(), self.written))
+    /// The number of the write that the store lacks, and its steps.
+    pub(super) fn unsaved(&self) -> Option<(u32, StoredSteps)> {
+        self.is_unsaved().then(|| (self.written, StoredSteps::encode(&self.steps)))
     }
 
     pub(super) fn note_saved(&mut self, number: u32) {
@@ -182,10 +181,10 @@ impl StepLog {
 #[cfg(any(feature = "postgres-core", feature = "sqlite"))]
 impl StepLog {
     /// Every try has the same sequence number, by which the store lets only one of them commit.
-    pub(super) fn propose(&self, attempt: u32, name: &str, json: Option<Vec<u8>>) -> StepWrite {
-        let step = Step { name: name.into(), state: self.done(json) };
+    pub(super) fn propose(&self, name: &str, json: Option<Vec<u8>>) -> (u32, StoredSteps) {
+        let step = Step::new(name, self.done(json));
         let steps = StoredSteps::encode(self.steps[..self.passed].iter().chain([&step]));
-        StepWrite::new(attempt, self.written + 1, steps)
+        (self.written + 1, steps)
     }
 
     /// Takes the entered step from what the store holds. Returns whether it is there.

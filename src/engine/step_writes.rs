@@ -7,14 +7,14 @@ use tokio::{
 use tracing::Instrument;
 
 use super::{attempt::Attempt, backoff::Backoff, step_log::StepRefusal};
-use crate::store::{StoreError, StoreErrorKind};
+use crate::store::{StepWrite, StoreError, StoreErrorKind};
 
 /// Returns `false` if the claim is no longer the attempt's.
 pub(super) async fn try_once(attempt: &Attempt) -> Result<bool, StoreError> {
     loop {
-        let Some((write, number)) = attempt.steps().unsaved(attempt.number()) else {
-            return Ok(true);
-        };
+        let Some((number, steps)) = attempt.steps().unsaved() else { return Ok(true) };
+        let write =
+            StepWrite::new(attempt.number(), number, attempt.cipher().encrypt_steps(steps)?);
         match attempt.engine().store.save_steps(attempt.claim(), &write).await {
             Ok(receipt) if receipt.applied() => attempt.steps().note_saved(number),
             Ok(_) => return Ok(false),

@@ -60,8 +60,13 @@ pub(crate) fn outcome(id: &RecordId, outcome: Outcome) {
     count!("idempotency_requests_total", "outcome" => outcome);
 }
 
-pub(crate) fn rejection(id: Option<&RecordId>, code: &'static str) {
-    tracing::debug!(id = id.map(tracing::field::display), code, "rejecting a request");
+pub(crate) fn rejection(id: Option<&RecordId>, code: &'static str, needs_a_person: bool) {
+    let id = id.map(tracing::field::display);
+    if needs_a_person {
+        tracing::warn!(id, code, "rejecting a request until its record is resolved");
+    } else {
+        tracing::debug!(id, code, "rejecting a request");
+    }
     count!("idempotency_rejections_total", "code" => code);
 }
 

@@ -27,6 +27,8 @@ pub(crate) enum Domain {
     StepKey = 15,
     NarrowedWorkspace = 16,
     IgnoredBody = 17,
+    #[cfg(feature = "encryption")]
+    SecretId = 18,
 }
 
 #[derive(Clone)]

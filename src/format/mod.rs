@@ -3,6 +3,7 @@
 //! A retry must still match after a deploy, so golden tests pin the format.
 
 mod digest;
+pub(crate) mod encrypted;
 mod id;
 pub(crate) mod json;
 mod marker;

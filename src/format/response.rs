@@ -90,8 +90,8 @@ impl StoredResponse {
         }
     }
 
-    /// The status that the run answered with. `None` if the record only marks a failure, or
-    /// cannot be read.
+    /// The status that the run answered with. `None` if the record only marks a failure, is
+    /// encrypted, or cannot be read.
     pub fn status(&self) -> Option<StatusCode> {
         match self.clone().decode().ok()? {
             Decoded::Response { status, .. } | Decoded::NotStored { status, .. } => Some(status),
@@ -132,6 +132,11 @@ impl StoredResponse {
 
     pub(crate) fn failed() -> Self {
         Self::from_bytes(Bytes::from_static(&[VERSION, FAILED]))
+    }
+
+    /// Whether it says no more than that the key is used up, and with which status.
+    pub(crate) fn is_bare_marker(&self) -> bool {
+        matches!(self.as_bytes(), [VERSION, FAILED] | [VERSION, NOT_STORED, _, _, END_OF_FIELDS])
     }
 
     /// The smaller record to try when the store has no room for this one.

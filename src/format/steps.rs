@@ -11,6 +11,7 @@ const VERSION: u8 = 1;
 const STARTED: u8 = 0;
 const DONE: u8 = 1;
 const DONE_WITHOUT_VALUE: u8 = 2;
+const RESOLVED: u8 = 3;
 
 /// All the steps of one record, in one buffer that a store keeps unchanged.
 #[derive(Clone, PartialEq, Eq)]
@@ -21,6 +22,14 @@ pub struct StoredSteps(Arc<Vec<u8>>);
 pub(crate) struct Step {
     pub(crate) name: String,
     pub(crate) state: StepState,
+    /// An operator gave it its value, and so may correct that.
+    pub(crate) is_resolved: bool,
+}
+
+impl Step {
+    pub(crate) fn new(name: &str, state: StepState) -> Self {
+        Self { name: name.into(), state, is_resolved: false }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -50,9 +59,10 @@ impl StoredSteps {
 
     pub(crate) fn encode<'a>(steps: impl IntoIterator<Item = &'a Step>) -> Self {
         let mut out = vec![VERSION];
-        for Step { name, state } in steps {
+        for Step { name, state, is_resolved } in steps {
             let (kind, value) = match state {
                 StepState::Started => (STARTED, None),
+                StepState::Done(value) if *is_resolved => (RESOLVED, Some(&value[..])),
                 StepState::Done(value) => (DONE, Some(&value[..])),
                 StepState::DoneWithoutValue => (DONE_WITHOUT_VALUE, None),
             };
@@ -84,11 +94,11 @@ fn read_step(input: &mut &[u8]) -> Option<Step> {
     let name = String::from_utf8(field()?).ok()?;
     let state = match kind {
         STARTED => StepState::Started,
-        DONE => StepState::Done(field()?),
+        DONE | RESOLVED => StepState::Done(field()?),
         DONE_WITHOUT_VALUE => StepState::DoneWithoutValue,
         _ => return None,
     };
-    Some(Step { name, state })
+    Some(Step { name, state, is_resolved: kind == RESOLVED })
 }
 
 impl fmt::Debug for StoredSteps {

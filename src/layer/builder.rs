@@ -275,8 +275,8 @@ impl<St: IdempotencyStore> IdempotencyLayerBuilder<St> {
 
     /// Renders rejections. Where `render` returns `None`, the profile does.
     ///
-    /// `X-Should-Retry`, `Retry-After` and `Location` are added where they apply and the response
-    /// lacks them. A gRPC call always gets a gRPC status instead.
+    /// `X-Should-Retry`, `Retry-After`, `Location` and `Idempotency-Record-Id` are added where they
+    /// apply and the response lacks them. A gRPC call always gets a gRPC status instead.
     ///
     /// ```
     /// # use tower_idempotency::*;
@@ -295,6 +295,13 @@ impl<St: IdempotencyStore> IdempotencyLayerBuilder<St> {
         render: impl Fn(&Rejection) -> Option<Response<Bytes>> + Send + Sync + 'static,
     ) -> Self {
         self.settings.render = Some(Arc::new(render));
+        self
+    }
+
+    /// Encrypts the responses and steps that the layer stores. By default they are in the clear.
+    #[cfg(feature = "encryption")]
+    pub fn encrypt(mut self, keyring: crate::encryption::Keyring) -> Self {
+        self.settings.engine.cipher = crate::encryption::Cipher::new(keyring);
         self
     }
 

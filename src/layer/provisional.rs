@@ -12,7 +12,7 @@ use http::{
 use http_body::Body;
 
 use super::rules::Rules;
-use crate::{header::X_SHOULD_RETRY, profile::Rejection, response::ResponseBody};
+use crate::{engine::Attempt, header::X_SHOULD_RETRY, profile::Rejection, response::ResponseBody};
 
 /// Marks the answer to a handler that takes an `Attempt` and has none.
 #[derive(Clone, Copy)]
@@ -53,11 +53,12 @@ pub(super) fn revise_passed<B: Body>(
 /// For a request that ran under a claim. Returns the new body.
 pub(super) fn revise_covered<B: Body>(
     rules: &Rules,
+    attempt: &Attempt,
     is_grpc: bool,
     head: &mut Parts,
 ) -> Option<ResponseBody<B>> {
     head.extensions.remove::<Provisional>()?;
-    let rejection = head.extensions.remove::<Rejection>()?;
+    let rejection = head.extensions.remove::<Rejection>()?.of_record(Some(attempt.record_id()));
     Some(replace(head, rules.renderer.reject(rejection, is_grpc)))
 }
 

@@ -4,7 +4,7 @@ use http::Response;
 use http_body::Body;
 
 use crate::{
-    engine::{Attempt, Engine, Front, telemetry},
+    engine::{Attempt, Engine, Front},
     format::RecordId,
     profile::{Rejection, Renderer},
     request::Reader,
@@ -43,7 +43,8 @@ impl Rules {
         rejection: Rejection,
         is_grpc: bool,
     ) -> Response<ResponseBody<B>> {
-        telemetry::rejection(id, rejection.kind().code());
-        self.renderer.reject(rejection, is_grpc).map(|body| ResponseBody::whole(body, None))
+        self.renderer
+            .reject(rejection.reported(id), is_grpc)
+            .map(|body| ResponseBody::whole(body, None))
     }
 }

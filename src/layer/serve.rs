@@ -187,7 +187,7 @@ where
                 head.headers.try_insert(IDEMPOTENCY_UNPROTECTED, HeaderValue::from_static("true"));
             ResponseBody::unread(body)
         };
-        let body = revise_covered(rules, wire.is_grpc, &mut head).unwrap_or(body);
+        let body = revise_covered(rules, run.attempt(), wire.is_grpc, &mut head).unwrap_or(body);
         Ok(Response::from_parts(head, body))
     })
 }

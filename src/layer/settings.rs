@@ -110,7 +110,8 @@ impl Settings {
 
     pub(super) fn engine(&self) -> engine::Settings {
         let on_failure = self.on_failure.unwrap_or(self.profile.on_failure);
-        engine::Settings { ttl: self.ttl.unwrap_or(self.profile.ttl), on_failure, ..self.engine }
+        let ttl = self.ttl.unwrap_or(self.profile.ttl);
+        engine::Settings { ttl, on_failure, ..self.engine.clone() }
     }
 
     pub(super) fn into_rules(self, engine: &Engine, workspace: Workspace) -> Rules {

@@ -179,7 +179,8 @@ where
     }
     let (head, body) = response.into_parts();
     let captured = capture_for_commit(attempt, &rules.policy, &head, body).await;
-    let (record, body) = captured.map_err(|error| CommitError::Body(error.into()))?;
+    let (mut record, body) = captured.map_err(|error| CommitError::Body(error.into()))?;
+    attempt.cipher().encrypt_response(&mut record)?;
     attempt.note_ending();
     Ok((record, Response::from_parts(head, body)))
 }

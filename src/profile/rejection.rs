@@ -1,6 +1,8 @@
-use std::{borrow::Cow, time::Duration};
+use std::{borrow::Cow, fmt, time::Duration};
 
 use http::{HeaderValue, StatusCode};
+
+use crate::{engine::telemetry, format::RecordId};
 
 /// Why the layer answered in the handler's place. It is in the extensions of that response. A
 /// [`Runner`](crate::Runner) returns it in its error.
@@ -13,14 +15,14 @@ use http::{HeaderValue, StatusCode};
 ///     rejection.is_some_and(|rejection| rejection.kind() == RejectionKind::InFlight)
 /// }
 /// ```
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{}: {detail}", kind.code())]
+#[derive(Clone, Debug)]
 pub struct Rejection {
     pub(super) kind: RejectionKind,
     pub(super) status: StatusCode,
     pub(super) detail: Cow<'static, str>,
     pub(super) original_status: Option<StatusCode>,
     pub(super) location: Option<HeaderValue>,
+    pub(super) record_id: Option<RecordId>,
 }
 
 /// The kinds of [`Rejection`], with their default statuses.
@@ -121,8 +123,38 @@ impl Rejection {
         self.location.as_ref()
     }
 
+    /// The record that the request belongs to, unless it was refused before that was known.
+    ///
+    /// The caller gets it in the `Idempotency-Record-Id` header, so that a customer's report leads
+    /// to the record.
+    pub fn record_id(&self) -> Option<&RecordId> {
+        self.record_id.as_ref()
+    }
+
+    /// An id that is already there stays: it may be that of a run inside the handler.
+    pub(crate) fn of_record(self, id: Option<&RecordId>) -> Self {
+        Self { record_id: self.record_id.or(id.copied()), ..self }
+    }
+
+    /// Counts and logs it, as it is given in place of a run.
+    pub(crate) fn reported(self, id: Option<&RecordId>) -> Self {
+        let needs_a_person = self.kind == RejectionKind::OutcomeUnknown;
+        telemetry::rejection(id, self.kind.code(), needs_a_person);
+        self.of_record(id)
+    }
+
     pub(super) fn new(kind: RejectionKind, detail: impl Into<Cow<'static, str>>) -> Self {
         let status = kind.code_and_status().1;
-        Self { kind, status, detail: detail.into(), original_status: None, location: None }
+        let detail = detail.into();
+        Self { kind, status, detail, original_status: None, location: None, record_id: None }
     }
 }
+
+impl fmt::Display for Rejection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.kind.code(), self.detail)?;
+        self.record_id.map_or(Ok(()), |id| write!(f, " (record {id})"))
+    }
+}
+
+impl std::error::Error for Rejection {}

@@ -11,7 +11,9 @@ use super::{
     grpc,
     rejection::{Rejection, RejectionKind},
 };
-use crate::header::{IDEMPOTENT_REPLAYED, STRIPE_SHOULD_RETRY, X_SHOULD_RETRY};
+use crate::header::{
+    IDEMPOTENCY_RECORD_ID, IDEMPOTENT_REPLAYED, STRIPE_SHOULD_RETRY, X_SHOULD_RETRY,
+};
 
 pub(crate) type RenderFn = Arc<dyn Fn(&Rejection) -> Option<Response<Bytes>> + Send + Sync>;
 
@@ -76,6 +78,9 @@ impl Renderer {
         if let Some(location) = rejection.original_location() {
             headers.entry(LOCATION).or_insert(location.clone());
         }
+        if let Some(Ok(id)) = rejection.record_id().map(|id| id.to_string().try_into()) {
+            headers.entry(IDEMPOTENCY_RECORD_ID).or_insert(id);
+        }
         if let Some(url) = &self.documentation
             && let Ok(link) = format!("<{url}>; rel=\"describedby\"; type=\"text/html\"").try_into()
         {
@@ -110,6 +115,9 @@ fn problem(rejection: &Rejection, documentation: Option<&str>) -> Response<Bytes
         "code": rejection.kind().code(),
         "detail": rejection.detail(),
     });
+    if let Some(id) = rejection.record_id() {
+        body["record_id"] = id.to_string().into();
+    }
     if let Some(status) = rejection.original_status() {
         body["original_status"] = status.as_u16().into();
     }

@@ -60,7 +60,7 @@ pub(crate) fn replay<B: Body>(
     Ok(response)
 }
 
-/// Each replay from a shared store is a copy, which lasts until its caller has read it.
+/// A replay that is a copy lasts until its caller has read it.
 #[inline]
 fn charged(engine: &Engine, bid: &Bid, body: Bytes) -> Result<Bytes, Rejection> {
     struct Charged {
@@ -75,7 +75,7 @@ fn charged(engine: &Engine, bid: &Bid, body: Bytes) -> Result<Bytes, Rejection> 
     }
 
     let mut charge = Charge::default();
-    if engine.has_shared_store()
+    if engine.copies_replays()
         && !engine.memory.allowance(bid.workspace).raise(&mut charge, body.len())
     {
         return Err(Rejection::no_memory());

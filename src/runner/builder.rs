@@ -66,6 +66,13 @@ impl<St: IdempotencyStore> RunnerBuilder<St> {
         self
     }
 
+    /// Encrypts the results and steps that the runner stores. By default they are in the clear.
+    #[cfg(feature = "encryption")]
+    pub fn encrypt(mut self, keyring: crate::encryption::Keyring) -> Self {
+        self.settings.cipher = crate::encryption::Cipher::new(keyring);
+        self
+    }
+
     /// How long a record lasts from its key's first use. Default: 24 hours.
     pub fn ttl(mut self, ttl: Duration) -> Self {
         self.settings.ttl = ttl;

@@ -172,8 +172,7 @@ where
 }
 
 fn rejected<E>(id: Option<&RecordId>, rejection: Rejection) -> RunError<E> {
-    telemetry::rejection(id, rejection.kind().code());
-    RunError::Rejected(rejection)
+    RunError::Rejected(rejection.reported(id))
 }
 
 impl<St> Clone for Runner<St> {

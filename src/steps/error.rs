@@ -61,7 +61,7 @@ pub(crate) async fn report<T, E>(
         }
         Stop::Refused(refusal) => {
             attempt.note_refused_step(name);
-            let rejection = Rejection::of_step(name, refusal);
+            let rejection = Rejection::of_step(name, refusal).of_record(Some(attempt.record_id()));
             telemetry::step_refused(
                 attempt.record_id(),
                 name,

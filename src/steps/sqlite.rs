@@ -2,12 +2,9 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     error::StepError,
-    transaction::{self, PendingStep, Transactional},
+    transaction::{self, PendingStep},
 };
-use crate::{
-    engine::Attempt,
-    store::{Claim, IdempotencyStore, SqliteStore, Statement, StepWrite, StoreError},
-};
+use crate::{engine::Attempt, store::SqliteStore};
 
 impl SqliteStore {
     /// A [step](Attempt::step) whose value is stored by the handler's own transaction, so that its
@@ -58,15 +55,5 @@ impl SqliteStore {
         T: Serialize + DeserializeOwned,
     {
         transaction::step(self, attempt, name, work).await
-    }
-}
-
-impl Transactional for SqliteStore {
-    fn check(&self) -> Result<(), StoreError> {
-        self.check_steps()
-    }
-
-    fn step_statement(&self, claim: &Claim, write: &StepWrite) -> Statement {
-        self.statement_for(claim, write)
     }
 }

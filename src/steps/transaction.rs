@@ -8,18 +8,8 @@ use super::error::{StepError, Stop, report};
 use crate::{
     engine::{Attempt, OpenStep, StepRefusal},
     format::json,
-    store::{Claim, Statement, StepWrite, StoreError},
+    store::{IdempotencyStore, Statement, Transactional},
 };
-
-/// A store whose steps can be written in a transaction that is not its own.
-pub(super) trait Transactional: Sync {
-    /// As [`check_steps`](crate::IdempotencyStore::check_steps).
-    fn check(&self) -> Result<(), StoreError>;
-
-    /// It fails, and dooms its transaction, unless the write applies and its sequence is higher than
-    /// the stored one.
-    fn step_statement(&self, claim: &Claim, write: &StepWrite) -> Statement;
-}
 
 /// A step that is yet to be written in the handler's transaction.
 pub struct PendingStep<'a, T> {
@@ -44,7 +34,7 @@ impl<T> fmt::Debug for PendingStep<'_, T> {
 }
 
 pub(super) async fn step<'a, T, E, Fut>(
-    store: &'a dyn Transactional,
+    store: &'a (impl IdempotencyStore + Transactional),
     attempt: &'a Attempt,
     name: &'a str,
     work: impl FnOnce(PendingStep<'a, T>) -> Fut,
@@ -56,7 +46,7 @@ where
     report(attempt, name, async {
         let mut step = OpenStep::enter(attempt, name).await?;
         if step.is_due()? {
-            store.check().map_err(StepRefusal::Unsupported)?;
+            store.check_steps().map_err(StepRefusal::Unsupported)?;
             let result = work(PendingStep { store, attempt, name, value: PhantomData }).await;
             // Only the store knows: a commit can land although it reports an error, and a savepoint
             // can be undone although it reports none.

@@ -61,9 +61,9 @@ pub use record::{Record, RecordState};
 #[cfg(feature = "redis-core")]
 pub use redis::{RedisStore, RedisStoreBuilder};
 #[cfg(any(feature = "postgres-core", feature = "sqlite"))]
-pub(crate) use sql::NotCommitted;
-#[cfg(any(feature = "postgres-core", feature = "sqlite"))]
 pub use sql::Statement;
+#[cfg(any(feature = "postgres-core", feature = "sqlite"))]
+pub(crate) use sql::{NotCommitted, Transactional};
 #[cfg(feature = "sqlite")]
 pub use sqlite::{SqliteStore, SqliteStoreBuilder};
 pub use step_write::StepWrite;

@@ -149,7 +149,7 @@ async fn damaged_steps_run_no_handler() {
     for steps in [
         &b""[..],
         b"\x02",
-        b"\x01\x03\x01a",
+        b"\x01\x04\x01a",
         b"\x01\x00\x02a",
         b"\x01\x01\x01a",
         b"\x01\x00\x01\xff",

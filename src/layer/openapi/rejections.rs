@@ -8,13 +8,15 @@ use crate::{
     layer::rules::Rules,
     profile::{Dialect, Rejection},
     request::{InvalidKey, RequestError},
-    store::{StoreError, StoreErrorKind},
+    store::{RecordId, StoreError, StoreErrorKind},
 };
 
 /// One of each kind, but for those that mean a mistake in the server's set-up.
 pub(super) fn samples(rules: &Rules) -> impl Iterator<Item = Rejection> {
     let (reader, settings) = (&rules.reader, &rules.engine.settings);
-    let (bad, refused) = (Rejection::bad_request, Rejection::refused);
+    let id = RecordId::new("", "a sample");
+    let (bad, of_record) = (Rejection::bad_request, |it: Rejection| it.of_record(Some(&id)));
+    let refused = |refusal| of_record(Rejection::refused(refusal));
     let reads_body = !reader.payload.is_unread();
     let failure_uses_key = matches!(settings.on_failure, OnFailure::Replay | OnFailure::Reject);
     let location = HeaderValue::from_static("/orders/1");
@@ -27,8 +29,8 @@ pub(super) fn samples(rules: &Rules) -> impl Iterator<Item = Rejection> {
         (reads_body, bad(RequestError::TooLarge(Some(reader.max_bytes)))),
         (settings.on_mismatch != OnMismatch::RunSeparately, refused(Refusal::OtherPayload)),
         (true, refused(Refusal::InFlight)),
-        (true, Rejection::not_stored(StatusCode::CREATED, Some(location))),
-        (failure_uses_key, Rejection::original_failed()),
+        (true, of_record(Rejection::not_stored(StatusCode::CREATED, Some(location)))),
+        (failure_uses_key, of_record(Rejection::original_failed())),
         // A step can end so under any settings.
         (true, refused(Refusal::OutcomeUnknown)),
         (true, refused(Refusal::Store(outage))),
@@ -51,6 +53,7 @@ pub(super) fn schema(dialect: Dialect) -> Value {
                 "status": integer,
                 "code": string,
                 "detail": string,
+                "record_id": string,
                 "original_status": integer,
                 "location": string,
             },

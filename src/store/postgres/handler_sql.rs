@@ -30,7 +30,7 @@ impl HandlerSql {
         Statement::new(sql, claim, response.as_bytes())
     }
 
-    pub(super) fn steps_statement(&self, claim: &Claim, write: &StepWrite) -> Statement {
+    pub(super) fn step_statement(&self, claim: &Claim, write: &StepWrite) -> Statement {
         let (ttl, lease) = (claim.ttl_millis(), claim.lease_millis());
         let (attempt, sequence) = (write.attempt(), write.sequence());
         let function = &self.function;

@@ -13,7 +13,7 @@ use crate::store::{
     Claim, ClaimOutcome, IdempotencyStore, Receipt, Record, RecordId, StepWrite, StoreError,
     StoreErrorKind, StoredResponse,
     batch::Batcher,
-    sql::{NotCommitted, Statement, Sweeper},
+    sql::{NotCommitted, Statement, Sweeper, Transactional},
 };
 
 /// A store in PostgreSQL, directly or behind PgBouncer in transaction mode.
@@ -60,9 +60,11 @@ impl PostgresStore {
     pub(crate) fn record_statement(&self, claim: &Claim, response: &StoredResponse) -> Statement {
         self.0.handler_sql.record_statement(claim, response)
     }
+}
 
-    pub(crate) fn steps_statement(&self, claim: &Claim, write: &StepWrite) -> Statement {
-        self.0.handler_sql.steps_statement(claim, write)
+impl Transactional for PostgresStore {
+    fn step_statement(&self, claim: &Claim, write: &StepWrite) -> Statement {
+        self.0.handler_sql.step_statement(claim, write)
     }
 }
 

@@ -8,6 +8,7 @@ mod table;
 pub(crate) use commit::NotCommitted;
 use sqlx::{AssertSqlSafe, SqlSafeStr, SqlStr};
 pub use statement::Statement;
+pub(crate) use statement::Transactional;
 pub(super) use sweeper::{SWEEP_BATCH, SWEEP_INTERVAL, Sweeper};
 pub(super) use table::{DEFAULT_TABLE, Table};
 

@@ -1,5 +1,14 @@
 use std::fmt;
 
+use crate::store::{Claim, StepWrite};
+
+/// A store whose steps can be written in a transaction that is not its own.
+pub(crate) trait Transactional: Sync {
+    /// It fails, and dooms its transaction, unless the write applies and its sequence is higher than
+    /// the stored one.
+    fn step_statement(&self, claim: &Claim, write: &StepWrite) -> Statement;
+}
+
 /// One SQL statement for a handler to run in its own transaction, with any driver.
 ///
 /// If it cannot write, as when another attempt has taken over, it fails in a way that keeps the
@@ -12,7 +21,7 @@ pub struct Statement {
 
 impl Statement {
     /// The parameter is the claim's id and owner, 16 bytes each, and then `payload`.
-    pub(crate) fn new(sql: String, claim: &crate::store::Claim, payload: &[u8]) -> Self {
+    pub(crate) fn new(sql: String, claim: &Claim, payload: &[u8]) -> Self {
         Self { sql, parameter: [claim.id().as_bytes(), claim.owner().as_bytes(), payload].concat() }
     }
 

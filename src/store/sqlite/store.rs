@@ -14,7 +14,7 @@ use crate::store::{
     Claim, ClaimOutcome, IdempotencyStore, Receipt, Record, RecordId, RecordState, StepWrite,
     StoreError, StoredResponse, StoredSteps,
     batch::Batcher,
-    sql::{self, NotCommitted, SWEEP_INTERVAL, Statement, Sweeper, Table},
+    sql::{self, NotCommitted, SWEEP_INTERVAL, Statement, Sweeper, Table, Transactional},
 };
 
 /// How long a claim waits for its batch before it checks whether it is only a replay.
@@ -67,11 +67,6 @@ impl SqliteStore {
         }))
     }
 
-    /// Writes steps in a handler's transaction.
-    pub(crate) fn statement_for(&self, claim: &Claim, write: &StepWrite) -> Statement {
-        statements::step(&self.0.table, claim, write)
-    }
-
     /// Finishes the record in `transaction`, or rolls that back.
     pub(crate) async fn complete_in<'c>(
         &self,
@@ -110,6 +105,12 @@ impl SqliteStore {
         let Some((attempt, steps)) = granted else { return Ok(None) };
         let steps = steps.map(StoredSteps::from_bytes);
         Ok(Some(ClaimOutcome::granted_with_steps(sql::attempt(attempt)?, steps)))
+    }
+}
+
+impl Transactional for SqliteStore {
+    fn step_statement(&self, claim: &Claim, write: &StepWrite) -> Statement {
+        statements::step(&self.0.table, claim, write)
     }
 }
 
