@@ -1,5 +1,6 @@
 #![doc = include_str!("front_page.md")]
 
+pub mod admin;
 mod body;
 mod box_error;
 #[cfg(feature = "client")]

@@ -80,11 +80,16 @@ impl Cipher {
 }
 
 impl RecordCipher<'_> {
+    #[inline]
+    pub(crate) fn has_keyring(self) -> bool {
+        self.cipher.has_keyring()
+    }
+
     /// Leaves a response that is already encrypted, so that a write sent again has the same bytes.
     /// A bare marker stays clear too: it holds no data, and must fit in a full store.
     #[inline]
     pub(crate) fn encrypt_response(self, response: &mut StoredResponse) -> Result<(), StoreError> {
-        if self.cipher.has_keyring()
+        if self.has_keyring()
             && !is_encrypted(response.as_bytes())
             && !response.is_bare_marker()
             && let Some(buffer) =

@@ -102,11 +102,7 @@ impl StepLog {
 
     /// What to store for a step that has succeeded. `json` is `None` if its value has none.
     pub(super) fn done(&self, json: Option<Vec<u8>>) -> StepState {
-        let len = |step: &Step| match &step.state {
-            StepState::Done(value) => value.len(),
-            _ => 0,
-        };
-        let used: usize = self.steps[..self.passed].iter().map(len).sum();
+        let used: usize = self.steps[..self.passed].iter().map(Step::value_len).sum();
         let json = json.filter(|json| used + json.len() <= MAX_STEP_VALUE_BYTES);
         json.map_or(StepState::DoneWithoutValue, StepState::Done)
     }

@@ -116,9 +116,21 @@ impl Fingerprint {
         &self.0
     }
 
+    pub(crate) fn of_runner(payload: &[u8]) -> Self {
+        Self::new(runner_endpoint(), Hasher::new(Domain::Bytes).raw(payload).finish())
+    }
+
+    pub(crate) fn is_of_runner(&self) -> bool {
+        self.endpoint() == runner_endpoint()
+    }
+
     pub(crate) fn endpoint(&self) -> &[u8] {
         &self.0[..16]
     }
+}
+
+fn runner_endpoint() -> Digest {
+    Hasher::new(Domain::RunnerEndpoint).finish()
 }
 
 impl fmt::Debug for Fingerprint {

@@ -30,6 +30,13 @@ impl Step {
     pub(crate) fn new(name: &str, state: StepState) -> Self {
         Self { name: name.into(), state, is_resolved: false }
     }
+
+    pub(crate) fn value_len(&self) -> usize {
+        match &self.state {
+            StepState::Done(value) => value.len(),
+            StepState::Started | StepState::DoneWithoutValue => 0,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -8,7 +8,7 @@ use crate::{
         Admission, Attempt, Bid, Charge, Ending, Engine, Front, Outcome, Outliving, Run, Settings,
         WorkspaceTag, admit, telemetry,
     },
-    format::{Domain, Fingerprint, Hasher, RecordId, StoredResponse},
+    format::{Fingerprint, RecordId, StoredResponse},
     profile::Rejection,
     request::{InvalidKey, RequestError},
     store::IdempotencyStore,
@@ -133,10 +133,7 @@ fn bid(workspace: &[u8], key: &[u8], payload: &[u8]) -> Option<Bid> {
         workspace: WorkspaceTag::of(workspace),
         id: RecordId::of_runner(workspace, key),
         former_id: None,
-        fingerprint: Fingerprint::new(
-            Hasher::new(Domain::RunnerEndpoint).finish(),
-            Hasher::new(Domain::Bytes).raw(payload).finish(),
-        ),
+        fingerprint: Fingerprint::of_runner(payload),
         is_sub_request: false,
     })
 }

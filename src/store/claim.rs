@@ -147,7 +147,7 @@ impl Claim {
     }
 }
 
-fn millis(duration: Duration) -> u64 {
+pub(super) fn millis(duration: Duration) -> u64 {
     (duration.min(MAX_DURATION).as_millis() as u64).max(1)
 }
 

@@ -1,10 +1,6 @@
 //! Picks a store by its URL.
 
-use super::{
-    boxed::BoxStore,
-    error::{StoreError, StoreErrorKind},
-    memory::MemoryStore,
-};
+use super::{boxed::BoxStore, error::StoreError, memory::MemoryStore};
 
 impl BoxStore {
     /// Opens the store that a URL names, with its default settings.
@@ -34,7 +30,9 @@ impl BoxStore {
             return Ok(Self::new(MemoryStore::new()));
         }
         let Some(feature) = feature_for(url) else {
-            return Err(bad("the URL must be memory, redis://…, postgres://… or sqlite:PATH"));
+            return Err(StoreError::misconfigured(
+                "the URL must be memory, redis://…, postgres://… or sqlite:PATH",
+            ));
         };
         match feature {
             #[cfg(feature = "redis-core")]
@@ -42,8 +40,10 @@ impl BoxStore {
             #[cfg(feature = "postgres-core")]
             "postgres" => super::postgres::PostgresStore::connect(url).await.map(Self::new),
             #[cfg(feature = "sqlite")]
-            "sqlite" => super::sqlite::SqliteStore::open(sqlite_path(url)?).await.map(Self::new),
-            _ => Err(bad(&format!("this URL needs the `{feature}` feature of tower-idempotency"))),
+            "sqlite" => super::sqlite::SqliteStore::builder().connect(url).await.map(Self::new),
+            _ => Err(StoreError::misconfigured(format!(
+                "this URL needs the `{feature}` feature of tower-idempotency"
+            ))),
         }
     }
 }
@@ -56,22 +56,4 @@ fn feature_for(url: &str) -> Option<&'static str> {
         ("sqlite", "") => Some("sqlite"),
         _ => None,
     }
-}
-
-/// Errors quote the path, so whatever could hold a password is refused here.
-#[cfg(feature = "sqlite")]
-fn sqlite_path(url: &str) -> Result<&str, StoreError> {
-    let rest = url.strip_prefix("sqlite:").unwrap_or(url);
-    // This is how sqlx's URLs ask for what `open` does anyway.
-    let rest = rest.strip_suffix("?mode=rwc").unwrap_or(rest);
-    let path = rest.strip_prefix("//").unwrap_or(rest);
-    let has_login = path.split_once('@').is_some_and(|(login, _)| login.contains(':'));
-    if has_login || path.contains('?') {
-        return Err(bad("a SQLite URL takes only a path, with no login or parameters"));
-    }
-    Ok(path)
-}
-
-fn bad(problem: &str) -> StoreError {
-    StoreError::new(StoreErrorKind::Misconfigured, problem)
 }

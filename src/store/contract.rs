@@ -2,8 +2,11 @@
 
 use super::{
     claim::{Claim, ClaimOutcome, Receipt},
-    error::{StoreError, StoreErrorKind},
+    error::StoreError,
+    health::{Health, TRIAL_BYTES, in_time, trial, trial_claim},
+    listing::{Page, RecordInfo},
     record::Record,
+    resolution::Resolution,
     step_write::StepWrite,
 };
 use crate::format::{RecordId, StoredResponse};
@@ -112,10 +115,74 @@ pub trait IdempotencyStore: Send + Sync + 'static {
         let _ = (claim, write);
         std::future::ready(Err(no_steps()))
     }
+
+    /// As [`lookup`](Self::lookup), with the record's times. By default it has none.
+    fn inspect(
+        &self,
+        id: &RecordId,
+    ) -> impl Future<Output = Result<Option<RecordInfo>, StoreError>> + Send {
+        async { Ok(self.lookup(id).await?.map(|record| RecordInfo::new(*id, record))) }
+    }
+
+    /// Finds running and lapsed records, as [`inspect`](Self::inspect) gives them. Start without a
+    /// cursor, and go on with [`Page::next`] until there is none.
+    ///
+    /// One call does a bounded amount of work, and returns about `limit` records at most. A record
+    /// that is unfinished throughout the scan is found at least once.
+    ///
+    /// # Errors
+    ///
+    /// By default, always.
+    fn unfinished(
+        &self,
+        cursor: Option<&str>,
+        limit: usize,
+    ) -> impl Future<Output = Result<Page, StoreError>> + Send {
+        let _ = (cursor, limit);
+        std::future::ready(Err(StoreError::misconfigured("it cannot list its records")))
+    }
+
+    /// Makes an operator's [`Change`](super::Change) to a record. Call it through
+    /// [`Admin`](crate::admin::Admin).
+    ///
+    /// It applies only if the record is lapsed, has not expired, and has the resolution's
+    /// fingerprint, attempt and steps. Unless it is removed, the record is then left without an
+    /// owner, and is kept for [`Resolution::ttl`] from now at least.
+    ///
+    /// # Errors
+    ///
+    /// By default, always.
+    fn resolve(
+        &self,
+        resolution: &Resolution,
+    ) -> impl Future<Output = Result<Receipt, StoreError>> + Send {
+        let _ = resolution;
+        std::future::ready(Err(StoreError::misconfigured("it cannot resolve a record")))
+    }
+
+    /// Makes a trial record and removes it, and reports the settings under which records can be
+    /// lost. The default makes the trial only. It takes five seconds at most, and so serves a
+    /// readiness probe:
+    ///
+    /// ```
+    /// use axum::{extract::State, http::StatusCode};
+    /// use tower_idempotency::{BoxStore, IdempotencyStore};
+    ///
+    /// async fn ready(State(store): State<BoxStore>) -> StatusCode {
+    ///     store.check().await.map_or(StatusCode::SERVICE_UNAVAILABLE, |_| StatusCode::OK)
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the store is down, slow, read-only or full.
+    fn check(&self) -> impl Future<Output = Result<Health, StoreError>> + Send {
+        in_time(async { trial(self, trial_claim(), TRIAL_BYTES).await.map(|()| Health::default()) })
+    }
 }
 
 fn no_steps() -> StoreError {
-    StoreError::new(StoreErrorKind::Misconfigured, "it does not keep steps")
+    StoreError::misconfigured("it does not keep steps")
 }
 
 impl<St: IdempotencyStore> IdempotencyStore for std::sync::Arc<St> {
@@ -175,5 +242,31 @@ impl<St: IdempotencyStore> IdempotencyStore for std::sync::Arc<St> {
         write: &StepWrite,
     ) -> impl Future<Output = Result<Receipt, StoreError>> + Send {
         St::save_steps(self, claim, write)
+    }
+
+    fn inspect(
+        &self,
+        id: &RecordId,
+    ) -> impl Future<Output = Result<Option<RecordInfo>, StoreError>> + Send {
+        St::inspect(self, id)
+    }
+
+    fn unfinished(
+        &self,
+        cursor: Option<&str>,
+        limit: usize,
+    ) -> impl Future<Output = Result<Page, StoreError>> + Send {
+        St::unfinished(self, cursor, limit)
+    }
+
+    fn resolve(
+        &self,
+        resolution: &Resolution,
+    ) -> impl Future<Output = Result<Receipt, StoreError>> + Send {
+        St::resolve(self, resolution)
+    }
+
+    fn check(&self) -> impl Future<Output = Result<Health, StoreError>> + Send {
+        St::check(self)
     }
 }

@@ -62,7 +62,6 @@ impl StoreError {
         self.0.kind
     }
 
-    #[cfg(any(feature = "postgres-core", feature = "redis-core", feature = "sqlite"))]
     pub(crate) fn misconfigured(problem: impl Into<BoxError>) -> Self {
         Self::new(StoreErrorKind::Misconfigured, problem)
     }

@@ -12,20 +12,7 @@
 //!                     lapsed
 //! ```
 //!
-//! Operators use the same trait to inspect a key or to free it:
-//!
-//! ```
-//! use tower_idempotency::{IdempotencyStore, MemoryStore, store::RecordId};
-//!
-//! # #[tokio::main] async fn main() -> Result<(), tower_idempotency::store::StoreError> {
-//! # let store = MemoryStore::new();
-//! let id = RecordId::new("acme", "order-1");
-//! if let Some(record) = store.lookup(&id).await? {
-//!     println!("attempt {}: {:?}", record.attempt(), record.state());
-//!     store.forget(&id).await?;
-//! }
-//! # Ok(()) }
-//! ```
+//! To look into a record, or to settle one that has lapsed, see [`admin`](crate::admin).
 
 #[cfg(any(feature = "postgres-core", feature = "redis-core", feature = "sqlite"))]
 mod batch;
@@ -34,12 +21,15 @@ mod claim;
 mod connect;
 mod contract;
 mod error;
+mod health;
+mod listing;
 mod memory;
 #[cfg(feature = "postgres-core")]
 mod postgres;
 mod record;
 #[cfg(feature = "redis-core")]
 mod redis;
+mod resolution;
 #[cfg(any(feature = "postgres-core", feature = "sqlite"))]
 mod sql;
 #[cfg(feature = "sqlite")]
@@ -54,12 +44,15 @@ pub use claim::{Claim, ClaimOutcome, Owner, Receipt};
 pub(crate) use claim::{MAX_DURATION, Terms};
 pub use contract::IdempotencyStore;
 pub use error::{StoreError, StoreErrorKind};
+pub use health::Health;
+pub use listing::{Page, RecordInfo};
 pub use memory::MemoryStore;
 #[cfg(feature = "postgres-core")]
 pub use postgres::{PostgresStore, PostgresStoreBuilder};
 pub use record::{Record, RecordState};
 #[cfg(feature = "redis-core")]
 pub use redis::{RedisStore, RedisStoreBuilder};
+pub use resolution::{Change, Resolution};
 #[cfg(any(feature = "postgres-core", feature = "sqlite"))]
 pub use sql::Statement;
 #[cfg(any(feature = "postgres-core", feature = "sqlite"))]

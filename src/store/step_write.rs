@@ -17,6 +17,10 @@ impl StepWrite {
         Self { attempt, number, steps }
     }
 
+    pub(crate) fn with_steps(&self, steps: StoredSteps) -> Self {
+        Self { steps, ..*self }
+    }
+
     /// The attempt that writes.
     pub fn attempt(&self) -> u32 {
         self.attempt

@@ -1,12 +1,12 @@
 //! What a shared store keeps, leases included, on tokio's clock.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, time::SystemTime};
 
 use tokio::time::Instant;
 
 use crate::store::{
-    Claim, ClaimOutcome, Fingerprint, Owner, Record, RecordId, RecordState, StepWrite,
-    StoredResponse, StoredSteps,
+    Change, Claim, ClaimOutcome, Fingerprint, Owner, Page, Record, RecordId, RecordInfo,
+    RecordState, Resolution, StepWrite, StoredResponse, StoredSteps,
 };
 
 /// Each write returns whether it applied.
@@ -133,6 +133,37 @@ impl Records {
         self.live(id).map(|entry| entry.to_record().with_steps(entry.steps()))
     }
 
+    pub(super) fn inspect(&mut self, id: &RecordId) -> Option<RecordInfo> {
+        let (info, entry) = (RecordInfo::new(*id, self.lookup(id)?), self.0.get(id)?);
+        let lease = entry.owner.filter(|_| entry.response.is_none());
+        Some(info.with_times(time(entry.expires_at), lease.and_then(|(_, until)| time(until))))
+    }
+
+    /// There is only one page.
+    pub(super) fn unfinished(&mut self) -> Page {
+        let unfinished = self.0.iter().filter(|(_, entry)| entry.response.is_none());
+        let ids: Vec<_> = unfinished.map(|(id, _)| *id).collect();
+        Page::new(ids.iter().filter_map(|id| self.inspect(id)).collect(), self.0.len() as u64, None)
+    }
+
+    pub(super) fn resolve(&mut self, resolution: &Resolution) -> bool {
+        let id = resolution.id();
+        let fits = self.lookup(id).is_some_and(|record| resolution.fits(&record));
+        let Some(entry) = self.0.get_mut(id).filter(|_| fits) else { return false };
+        entry.owner = None;
+        entry.expires_at = entry.expires_at.max(Instant::now() + resolution.ttl());
+        match resolution.change() {
+            Change::Finish(response) => {
+                (entry.response, entry.steps) = (Some(response.clone()), None)
+            }
+            Change::Steps(steps) => {
+                entry.steps = entry.steps.take().map(|write| write.with_steps(steps.clone()));
+            }
+            Change::Forget => _ = self.0.remove(id),
+        }
+        true
+    }
+
     pub(super) fn forget(&mut self, id: &RecordId) -> bool {
         self.0.remove(id).is_some_and(|entry| entry.is_live())
     }
@@ -143,4 +174,9 @@ impl Records {
             self.0.values_mut().filter(|entry| entry.is_live() && entry.response.is_none());
         unfinished.filter_map(|entry| entry.owner.take()).count()
     }
+}
+
+fn time(instant: Instant) -> Option<SystemTime> {
+    let now = Instant::now();
+    SystemTime::now().checked_add(instant - now)?.checked_sub(now - instant)
 }

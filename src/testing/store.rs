@@ -9,8 +9,8 @@ use super::records::Records;
 use crate::{
     lock::lock,
     store::{
-        Claim, ClaimOutcome, IdempotencyStore, Receipt, Record, RecordId, StepWrite, StoreError,
-        StoreErrorKind, StoredResponse,
+        Claim, ClaimOutcome, IdempotencyStore, Page, Receipt, Record, RecordId, RecordInfo,
+        Resolution, StepWrite, StoreError, StoreErrorKind, StoredResponse,
     },
 };
 
@@ -137,5 +137,17 @@ impl IdempotencyStore for TestStore {
 
     async fn save_steps(&self, claim: &Claim, write: &StepWrite) -> Result<Receipt, StoreError> {
         self.call(|records| records.save_steps(claim, write)).await.map(Receipt::new)
+    }
+
+    async fn inspect(&self, id: &RecordId) -> Result<Option<RecordInfo>, StoreError> {
+        self.call(|records| records.inspect(id)).await
+    }
+
+    async fn unfinished(&self, _: Option<&str>, _: usize) -> Result<Page, StoreError> {
+        self.call(Records::unfinished).await
+    }
+
+    async fn resolve(&self, resolution: &Resolution) -> Result<Receipt, StoreError> {
+        self.call(|records| records.resolve(resolution)).await.map(Receipt::new)
     }
 }

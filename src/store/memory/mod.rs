@@ -1,3 +1,4 @@
+mod admin;
 mod entry;
 mod expiry;
 mod lanes;
@@ -11,8 +12,10 @@ use self::{
     table::{OverBudget, Table},
 };
 use super::{
-    Claim, ClaimOutcome, IdempotencyStore, Receipt, Record, RecordId, StepWrite, StoreError,
-    StoreErrorKind, StoredResponse,
+    Claim, ClaimOutcome, Health, IdempotencyStore, Page, Receipt, Record, RecordId, RecordInfo,
+    Resolution, StepWrite, StoreError, StoreErrorKind, StoredResponse,
+    health::{TRIAL_BYTES, trial, trial_claim},
+    listing::parse_cursor,
 };
 
 /// A store in this process's memory, for tests and for one instance that may forget its keys
@@ -159,6 +162,23 @@ impl IdempotencyStore for MemoryStore {
 
     async fn save_steps(&self, claim: &Claim, write: &StepWrite) -> Result<Receipt, StoreError> {
         self.table.save_steps(claim, write).map(Receipt::new).map_err(full)
+    }
+
+    async fn inspect(&self, id: &RecordId) -> Result<Option<RecordInfo>, StoreError> {
+        Ok(self.table.inspect(id))
+    }
+
+    async fn unfinished(&self, cursor: Option<&str>, limit: usize) -> Result<Page, StoreError> {
+        Ok(self.table.unfinished(parse_cursor(cursor)?, limit))
+    }
+
+    async fn resolve(&self, resolution: &Resolution) -> Result<Receipt, StoreError> {
+        Ok(self.receipt(self.table.resolve(resolution).map_err(full)?))
+    }
+
+    async fn check(&self) -> Result<Health, StoreError> {
+        trial(self, trial_claim(), TRIAL_BYTES).await?;
+        Ok(Health::new(["the store is in memory, so a restart loses every record"]))
     }
 
     async fn wait(&self, id: &RecordId) {

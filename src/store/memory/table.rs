@@ -57,7 +57,7 @@ impl Table {
     }
 
     /// Tries a write until it fits or every expired record is freed.
-    fn making_room<T>(
+    pub(super) fn making_room<T>(
         &self,
         write: impl Fn(u64) -> Result<T, OverBudget>,
     ) -> Result<T, OverBudget> {
@@ -183,7 +183,7 @@ impl Table {
         let expires_at = head.expires_at.max(keep_until);
         // A later attempt is queued already, unless its time has come or has moved.
         if head.attempt == 1 || expires_at == keep_until || entry.step_write().is_some() {
-            self.expiry.push(*id, expires_at);
+            self.queue_expiry(id, expires_at);
         }
         Head { expires_at, ..head }
     }
@@ -237,17 +237,33 @@ impl Table {
         self.epoch.elapsed().as_millis() as u64
     }
 
-    fn map(&self, id: &RecordId) -> &Map {
-        &self.maps[usize::from(id.as_bytes()[0]) % MAPS]
+    pub(super) fn queue_expiry(&self, id: &RecordId, expires_at: u64) {
+        self.expiry.push(*id, expires_at);
     }
 
-    fn remove_if(&self, id: &RecordId, condition: impl FnOnce(&Entry) -> bool) -> Option<Entry> {
+    pub(super) fn maps(&self) -> &[Map] {
+        &self.maps
+    }
+
+    pub(super) fn map(&self, id: &RecordId) -> &Map {
+        &self.maps[Self::map_index(id)]
+    }
+
+    pub(super) fn map_index(id: &RecordId) -> usize {
+        usize::from(id.as_bytes()[0]) % MAPS
+    }
+
+    pub(super) fn remove_if(
+        &self,
+        id: &RecordId,
+        condition: impl FnOnce(&Entry) -> bool,
+    ) -> Option<Entry> {
         let (_, entry) = self.map(id).remove_if(id, |_, entry| condition(entry))?;
         self.used_bytes.0.fetch_sub(entry.cost(), Relaxed);
         Some(entry)
     }
 
-    fn recharge(&self, old_cost: usize, new_cost: usize) -> Result<(), OverBudget> {
+    pub(super) fn recharge(&self, old_cost: usize, new_cost: usize) -> Result<(), OverBudget> {
         let recharged = |used: usize| {
             (used - old_cost).checked_add(new_cost).filter(|used| *used <= self.max_bytes)
         };

@@ -200,6 +200,7 @@ impl PostgresStoreBuilder {
             renewal_calls,
             commit,
             handler_sql: HandlerSql::new(&table, &self.table, has_steps),
+            table,
             _sweeper: sweeper,
         })))
     }

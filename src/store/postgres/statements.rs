@@ -7,7 +7,7 @@
 use super::database::{Statement, search_path};
 use crate::store::sql::{SWEEP_BATCH, Table, trusted};
 
-const IS_RUNNING: &str =
+pub(super) const IS_RUNNING: &str =
     r#"(response IS NULL AND "idempotency_records_is_running"(id, owner, lease_until, true))"#;
 
 const UNFINISHED_AND_OWN: &str = "id = $1 AND owner = $2 AND response IS NULL";
@@ -44,8 +44,7 @@ impl Statements {
             has_responses: false,
         };
         let alone = |text: &str| Statement { stands_alone: true, ..sql(text) };
-        let is_live = format!("(expires_at > clock_timestamp() OR {IS_RUNNING})");
-        let steps = if has_steps { "CASE WHEN response IS NULL THEN steps END" } else { NO_STEPS };
+        let (is_live, steps) = (is_live(), steps(has_steps));
         Self {
             first_claims: alone(&first_claims()),
             quick_claim: alone(&claim(
@@ -107,6 +106,14 @@ impl Statements {
             )),
         }
     }
+}
+
+pub(super) fn is_live() -> String {
+    format!("(expires_at > clock_timestamp() OR {IS_RUNNING})")
+}
+
+pub(super) fn steps(has_steps: bool) -> &'static str {
+    if has_steps { "CASE WHEN response IS NULL THEN steps END" } else { NO_STEPS }
 }
 
 /// Decides any claim. The last columns say whether it wrote, and which steps a takeover finds.

@@ -3,6 +3,7 @@ use std::{fmt, sync::Arc, time::Duration};
 use sqlx::{Postgres, Transaction, postgres::PgConnectOptions};
 
 use super::{
+    admin::AdminCalls,
     batches::{Answer, Write},
     calls::Calls,
     commit::{self, Written},
@@ -10,10 +11,11 @@ use super::{
     handler_sql,
 };
 use crate::store::{
-    Claim, ClaimOutcome, IdempotencyStore, Receipt, Record, RecordId, StepWrite, StoreError,
-    StoreErrorKind, StoredResponse,
+    Claim, ClaimOutcome, Health, IdempotencyStore, Page, Receipt, Record, RecordId, RecordInfo,
+    Resolution, StepWrite, StoreError, StoreErrorKind, StoredResponse,
     batch::Batcher,
-    sql::{NotCommitted, Statement, Sweeper, Transactional},
+    health::{TRIAL_BYTES, in_time, trial, trial_claim},
+    sql::{NotCommitted, Statement, Sweeper, Table, Transactional, listing},
 };
 
 /// A store in PostgreSQL, directly or behind PgBouncer in transaction mode.
@@ -43,10 +45,16 @@ pub(super) struct Inner {
     pub(super) renewals: Arc<Batcher<Calls>>,
     pub(super) commit: commit::Commit,
     pub(super) handler_sql: handler_sql::HandlerSql,
+    pub(super) table: Table,
     pub(super) _sweeper: Sweeper,
 }
 
 impl PostgresStore {
+    fn admin(&self) -> AdminCalls<'_> {
+        let Inner { calls, table, .. } = &*self.0;
+        AdminCalls { database: &calls.database, table, has_steps: self.check_steps().is_ok() }
+    }
+
     /// Finishes the record in `transaction`, or rolls that back.
     pub(crate) async fn complete_in<'c>(
         &self,
@@ -132,6 +140,26 @@ impl IdempotencyStore for PostgresStore {
     async fn save_steps(&self, claim: &Claim, steps: &StepWrite) -> Result<Receipt, StoreError> {
         self.check_steps()?;
         write(&self.0.writes, Write::Steps(claim.clone(), steps.clone()), claim.timeout()).await
+    }
+
+    async fn inspect(&self, id: &RecordId) -> Result<Option<RecordInfo>, StoreError> {
+        self.admin().inspect(id).await
+    }
+
+    async fn unfinished(&self, cursor: Option<&str>, limit: usize) -> Result<Page, StoreError> {
+        listing::page(&self.admin(), cursor, limit).await
+    }
+
+    async fn resolve(&self, resolution: &Resolution) -> Result<Receipt, StoreError> {
+        self.admin().resolve(resolution).await.map(Receipt::new)
+    }
+
+    async fn check(&self) -> Result<Health, StoreError> {
+        in_time(async {
+            trial(self, trial_claim(), TRIAL_BYTES).await?;
+            self.admin().warnings().await.map(Health::new)
+        })
+        .await
     }
 }
 

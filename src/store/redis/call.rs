@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use redis::{Cmd, Value, cluster_routing::Slot};
 
 use super::value;
-use crate::store::{Claim, RecordId, StepWrite, StoredResponse};
+use crate::store::{Change, Claim, RecordId, Resolution, StepWrite, StoredResponse};
 
 const SCRIPT: &str = include_str!("record.lua");
 static SCRIPT_HASH: LazyLock<String> =
@@ -28,6 +28,9 @@ pub(super) enum Action {
     /// The bare value, which a server gives even while it refuses writes and scripts.
     Get(RecordId),
     Lookup(RecordId),
+    /// A lookup with the record's times.
+    Inspect(RecordId),
+    Resolve(Box<Resolution>),
     Forget(RecordId),
 }
 
@@ -60,7 +63,8 @@ impl Action {
             | Self::Renew(claim)
             | Self::Release(claim)
             | Self::Abandon(claim) => Ok(claim),
-            Self::Get(id) | Self::Lookup(id) | Self::Forget(id) => Err(id),
+            Self::Get(id) | Self::Lookup(id) | Self::Inspect(id) | Self::Forget(id) => Err(id),
+            Self::Resolve(resolution) => Err(resolution.id()),
         }
     }
 
@@ -68,18 +72,23 @@ impl Action {
         match self {
             Self::Complete(_, response) => value::HEAD_LEN + response.as_bytes().len(),
             Self::SaveSteps(_, write) => value::STEPS_AT + write.steps().as_bytes().len(),
+            Self::Resolve(it) => it.steps_bytes().len() + it.change().bytes().len(),
             _ => 0,
         }
     }
 
     pub(super) fn is_read(&self) -> bool {
-        matches!(self, Self::Get(_) | Self::Lookup(_))
+        matches!(self, Self::Get(_) | Self::Lookup(_) | Self::Inspect(_))
     }
 
     pub(super) fn needs_replicas(&self) -> bool {
         matches!(
             self,
-            Self::Create(_) | Self::Contest { .. } | Self::Complete(..) | Self::SaveSteps(..)
+            Self::Create(_)
+                | Self::Contest { .. }
+                | Self::Complete(..)
+                | Self::SaveSteps(..)
+                | Self::Resolve(_)
         )
     }
 
@@ -144,6 +153,18 @@ impl Call {
             Action::Release(claim) => command.arg(("release", owner(claim))),
             Action::Abandon(claim) => command.arg(("abandon", owner(claim), claim.grace_millis())),
             Action::Lookup(_) => command.arg("lookup"),
+            Action::Inspect(_) => command.arg("inspect"),
+            Action::Resolve(resolution) => {
+                let change = match resolution.change() {
+                    Change::Finish(_) => "finish",
+                    Change::Steps(_) => "steps",
+                    Change::Forget => "forget",
+                };
+                command
+                    .arg(("resolve", "no owner", &resolution.fingerprint().as_bytes()[..]))
+                    .arg((resolution.attempt(), resolution.steps_bytes(), resolution.ttl_millis()))
+                    .arg((change, resolution.change().bytes()))
+            }
             Action::Get(_) | Action::Forget(_) => &mut command,
         };
         command

@@ -13,7 +13,7 @@ use redis::{
 use tokio::time::Instant;
 
 use super::{
-    dial::{Dialer, Greeting, Witness, within},
+    dial::{Dialer, Greeting, PATIENCE, Witness, within},
     error::{Failure, is_too_large},
     url::Place,
 };
@@ -87,6 +87,12 @@ impl Connection {
     pub(super) async fn ask(&self, command: Cmd) -> Result<Value, Failure> {
         let reply = self.send(Pipeline::new().add_command(command), 0).await?.pop();
         reply.unwrap_or(Value::Nil).extract_error().map_err(Failure::Refused)
+    }
+
+    /// The application's connection may have no timeout.
+    pub(super) async fn ask_in_time(&self, command: Cmd) -> Result<Value, Failure> {
+        let answer = within(PATIENCE * 3, async { Ok(self.ask(command).await) }).await;
+        answer.map_err(Failure::Unanswered)?
     }
 }
 

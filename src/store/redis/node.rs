@@ -60,6 +60,11 @@ impl Node {
         })
     }
 
+    /// Whether it is not a Cluster behind the application's own connection.
+    pub(super) fn is_one_server(&self) -> bool {
+        self.main.batcher.is_some()
+    }
+
     /// For commands that are not about a record.
     pub(super) fn connection(&self) -> &Connection {
         &self.unblocked.as_ref().unwrap_or(&self.main).sender.connection

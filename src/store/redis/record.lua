@@ -33,6 +33,7 @@ local function serve(key, call, owner, ...)
 
   if state == '\1F' then
     if call == 'claim' or call == 'lookup' then return {'finished', value} end
+    if call == 'inspect' then return {'finished', value, redis.call('PEXPIRETIME', key), -1} end
     -- The undoing above was a write, so a WAIT behind a re-sent call covers the record.
     return call == 'complete' and is_owner and 1 or 0
   end
@@ -73,6 +74,29 @@ local function serve(key, call, owner, ...)
   end
 
   if call == 'lookup' then return value and {status, value} end
+  if call == 'inspect' then
+    return value and {status, value, expires_at, state == '\1R' and lease_until or -1}
+  end
+
+  if call == 'resolve' then
+    local fingerprint, seen_attempt, seen_steps, ttl, change, bytes = ...
+    if status ~= 'lapsed' or value:sub(19, 50) ~= fingerprint or attempt ~= tonumber(seen_attempt)
+        or steps:sub(9) ~= seen_steps then
+      return 0
+    end
+    expires_at = math.max(expires_at, now + ttl)
+    if change == 'finish' then
+      local nobody = string.rep('\0', 16)
+      redis.call('SET', key, '\1F' .. nobody .. value:sub(19, 54) .. bytes, 'PXAT', expires_at)
+    elseif change == 'steps' then
+      steps = steps:sub(1, 8) .. bytes
+      save('\1A' .. value:sub(3, 50))
+    else
+      redis.call('DEL', key)
+    end
+    return 1
+  end
+
   if not is_owner then return 0 end
 
   if call == 'complete' then

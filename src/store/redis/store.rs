@@ -2,10 +2,10 @@ use std::{fmt, sync::Arc};
 
 use redis::Value;
 
-use super::{call::Action, deliver::deliver, error, topology::Topology, value};
+use super::{call::Action, deliver::deliver, error, health, scan, topology::Topology, value};
 use crate::store::{
-    Claim, ClaimOutcome, IdempotencyStore, Receipt, Record, RecordId, StepWrite, StoreError,
-    StoredResponse,
+    Claim, ClaimOutcome, Health, IdempotencyStore, Page, Receipt, Record, RecordId, RecordInfo,
+    Resolution, StepWrite, StoreError, StoredResponse, health::in_time,
 };
 
 /// A store in Redis 7.0 or later: one server, a Cluster, or a primary under Sentinel.
@@ -137,6 +137,25 @@ impl IdempotencyStore for RedisStore {
 
     async fn save_steps(&self, claim: &Claim, write: &StepWrite) -> Result<Receipt, StoreError> {
         self.write(Action::SaveSteps(claim.clone(), write.clone())).await
+    }
+
+    async fn inspect(&self, id: &RecordId) -> Result<Option<RecordInfo>, StoreError> {
+        match deliver(&self.0, Action::Inspect(*id)).await? {
+            Value::Nil => Ok(None),
+            record => value::inspected(*id, record).map(Some),
+        }
+    }
+
+    async fn unfinished(&self, cursor: Option<&str>, limit: usize) -> Result<Page, StoreError> {
+        scan::page(self, cursor, limit).await
+    }
+
+    async fn resolve(&self, resolution: &Resolution) -> Result<Receipt, StoreError> {
+        self.write(Action::Resolve(Box::new(resolution.clone()))).await
+    }
+
+    async fn check(&self) -> Result<Health, StoreError> {
+        in_time(health::check(self)).await
     }
 }
 

@@ -7,8 +7,8 @@ use bytes::{Buf, Bytes};
 use redis::Value;
 
 use crate::store::{
-    Claim, ClaimOutcome, Fingerprint, Record, RecordState, StepWrite, StoreError, StoreErrorKind,
-    StoredResponse, StoredSteps,
+    Claim, ClaimOutcome, Fingerprint, Record, RecordId, RecordInfo, RecordState, StepWrite,
+    StoreError, StoreErrorKind, StoredResponse, StoredSteps, listing::time,
 };
 
 const RUNNING: &[u8] = b"\x01R";
@@ -84,6 +84,17 @@ pub(super) fn described(reply: Value) -> Result<Record, StoreError> {
         b"lapsed" => unfinished(value, RecordState::Lapsed),
         _ => Err(unreadable()),
     }
+}
+
+/// Reads a description that ends with the expiry and the lease's end, each negative if there is none.
+pub(super) fn inspected(id: RecordId, reply: Value) -> Result<RecordInfo, StoreError> {
+    let Value::Array(mut parts) = reply else { return Err(unreadable()) };
+    let (Some(Value::Int(lease_until)), Some(Value::Int(expires_at))) = (parts.pop(), parts.pop())
+    else {
+        return Err(unreadable());
+    };
+    let info = RecordInfo::new(id, described(Value::Array(parts))?);
+    Ok(info.with_times(time(expires_at), time(lease_until)))
 }
 
 fn unfinished(value: Vec<u8>, state: RecordState) -> Result<Record, StoreError> {

@@ -1,6 +1,7 @@
 //! What the PostgreSQL and SQLite stores have in common.
 
 mod commit;
+pub(super) mod listing;
 mod statement;
 mod sweeper;
 mod table;

@@ -10,6 +10,7 @@ use super::{
     connection::Connection,
     error::{BUSY_TIMEOUT, when_free},
     setup,
+    statements::Schema,
     store::SqliteStore,
     writer::Writer,
 };
@@ -32,7 +33,7 @@ impl SqliteStore {
 
     /// Starts a store with other settings, or on a pool that you already have.
     pub fn builder() -> SqliteStoreBuilder {
-        SqliteStoreBuilder { table: DEFAULT_TABLE.into(), max_bytes: None }
+        SqliteStoreBuilder { table: DEFAULT_TABLE.into(), creates_schema: true, max_bytes: None }
     }
 }
 
@@ -47,6 +48,7 @@ impl SqliteStore {
 #[must_use]
 pub struct SqliteStoreBuilder {
     table: String,
+    creates_schema: bool,
     max_bytes: Option<u64>,
 }
 
@@ -59,6 +61,13 @@ impl SqliteStoreBuilder {
         self
     }
 
+    /// Whether to create the file and what the schema lacks. Default: yes. Otherwise run
+    /// [`schema_sql`](Self::schema_sql) yourself, and put the file in WAL mode.
+    pub fn create_schema(mut self, creates: bool) -> Self {
+        self.creates_schema = creates;
+        self
+    }
+
     /// The size past which the store does not grow the file. Default: no limit.
     ///
     /// Deleting takes disk space too, so a store that has filled its disk stays full. One that has
@@ -67,6 +76,37 @@ impl SqliteStoreBuilder {
     pub fn max_bytes(mut self, limit: u64) -> Self {
         self.max_bytes = Some(limit);
         self
+    }
+
+    /// The whole schema as plain SQL, for your own migrations.
+    ///
+    /// # Errors
+    ///
+    /// If the table's name is invalid.
+    pub fn schema_sql(&self) -> Result<String, StoreError> {
+        let version_1 = Table::new(&self.table, false)?.apply(setup::VERSION_1);
+        Ok(format!("{version_1}\n{}", self.migration_sql()?))
+    }
+
+    /// The additions to version 1 of the schema as plain SQL, for tables that you already have.
+    ///
+    /// It can be run more than once, and while instances serve. Until then the store works, but
+    /// refuses steps, as does a store that was opened before the migration.
+    ///
+    /// # Errors
+    ///
+    /// If the table's name is invalid.
+    pub fn migration_sql(&self) -> Result<String, StoreError> {
+        Ok(Table::new(&self.table, false)?.apply(setup::ADDITIONS))
+    }
+
+    /// Opens the file that `sqlite:PATH` or `sqlite://PATH` names.
+    ///
+    /// # Errors
+    ///
+    /// As [`open`](Self::open), or if the URL has a login or parameters.
+    pub async fn connect(self, url: &str) -> Result<SqliteStore, StoreError> {
+        self.open(path_of(url)?).await
     }
 
     /// Opens a file, as [`SqliteStore::open`] does.
@@ -84,7 +124,7 @@ impl SqliteStoreBuilder {
         }
         let options = SqliteConnectOptions::new()
             .filename(path)
-            .create_if_missing(true)
+            .create_if_missing(self.creates_schema)
             .synchronous(SqliteSynchronous::Full)
             .pragma("fullfsync", "ON")
             .busy_timeout(BUSY_TIMEOUT);
@@ -92,9 +132,11 @@ impl SqliteStoreBuilder {
         let pool = pool.connect_lazy_with(options);
 
         let context = format!("cannot open {path:?}");
-        let switch = || sqlx::query_scalar("PRAGMA journal_mode = WAL").fetch_one(&pool);
-        let mode: String = when_free(switch).await.map_err(|error| error.context(&context))?;
-        if mode != "wal" {
+        let pragma =
+            if self.creates_schema { "PRAGMA journal_mode = WAL" } else { "PRAGMA journal_mode" };
+        let mode = when_free(|| sqlx::query_scalar(pragma).fetch_one(&pool)).await;
+        let mode: String = mode.map_err(|error| error.context(&context))?;
+        if mode != "wal" && self.creates_schema {
             return Err(StoreError::misconfigured(format!("{context}: it is not a local file")));
         }
         self.with_pool(pool).await
@@ -112,8 +154,23 @@ impl SqliteStoreBuilder {
     /// of the schema.
     pub async fn with_pool(self, pool: SqlitePool) -> Result<SqliteStore, StoreError> {
         let table = Table::new(&self.table, false)?;
-        let connection = Mutex::new(Connection::like(&pool, &table, self.max_bytes));
-        setup::prepare(&connection, &pool, &table).await?;
-        Ok(SqliteStore::start(pool, Writer::new(connection), &table))
+        let has_steps =
+            self.creates_schema || setup::find_schema(&pool, &table, &self.table).await?;
+        let schema = Schema { table, has_steps };
+        let connection = Mutex::new(Connection::like(&pool, &schema, self.max_bytes));
+        setup::prepare(&connection, &pool, self.creates_schema.then_some(&schema.table)).await?;
+        Ok(SqliteStore::start(pool, Writer::new(connection), schema))
     }
+}
+
+/// Errors quote the path, so whatever could hold a password is refused here.
+fn path_of(url: &str) -> Result<&str, StoreError> {
+    let bad =
+        || StoreError::misconfigured("a SQLite URL is sqlite:PATH, with no login or parameters");
+    let rest = url.strip_prefix("sqlite:").ok_or_else(bad)?;
+    // This is how sqlx's URLs ask for what `open` does anyway.
+    let rest = rest.strip_suffix("?mode=rwc").unwrap_or(rest);
+    let path = rest.strip_prefix("//").unwrap_or(rest);
+    let has_login = path.split_once('@').is_some_and(|(login, _)| login.contains(':'));
+    if has_login || path.contains('?') { Err(bad()) } else { Ok(path) }
 }

@@ -8,9 +8,8 @@ use sqlx::{
 use super::{
     call::{Call, Changed},
     error::BUSY_TIMEOUT,
-    statements::{self, Writes},
+    statements::{self, Schema, Writes},
 };
-use crate::store::sql::Table;
 
 pub(super) const MAX_CALLS: usize = 256;
 
@@ -25,7 +24,7 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) fn like(pool: &SqlitePool, table: &Table, max_bytes: Option<u64>) -> Self {
+    pub(super) fn like(pool: &SqlitePool, schema: &Schema, max_bytes: Option<u64>) -> Self {
         let options = SqliteConnectOptions::clone(&pool.connect_options())
             .busy_timeout(BUSY_TIMEOUT)
             .statement_cache_capacity(128)
@@ -37,7 +36,7 @@ impl Connection {
             // A statement of many rows keeps an undo log, which would otherwise spill to a file.
             .pragma("temp_store", "MEMORY");
         let source = pool.options().clone().min_connections(0).connect_lazy_with(options);
-        let (writes, sweep) = (Writes::new(table.clone()), statements::sweep(table));
+        let (writes, sweep) = (Writes::new(schema.clone()), statements::sweep(&schema.table));
         Self { source, open: None, max_bytes, writes, sweep }
     }
 

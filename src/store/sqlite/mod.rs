@@ -1,3 +1,4 @@
+mod admin;
 mod builder;
 mod call;
 mod commit;

@@ -9,10 +9,32 @@ use crate::store::{
     sql::{Table, check_version, trusted},
 };
 
+pub(super) const VERSION_1: &str = include_str!("schema.sql");
+pub(super) const ADDITIONS: &str = include_str!("addition-1.sql");
+
+const VERSION: &str = r#"SELECT version FROM "idempotency_records_version""#;
+
+/// The first goes with the records' table, and the second is the last thing that the addition makes.
+const HAS_STEPS: &str = "SELECT count(*) = 2 FROM sqlite_schema
+    WHERE name IN ('idempotency_records_on_delete', 'idempotency_records_on_step')";
+
+/// For a schema that is not ours to create. Returns whether it can keep steps.
+pub(super) async fn find_schema(
+    readers: &SqlitePool,
+    table: &Table,
+    name: &str,
+) -> Result<bool, StoreError> {
+    let sql = |text| trusted(table.apply(text));
+    let version = when_free(|| sqlx::query_scalar(sql(VERSION)).fetch_one(readers)).await;
+    check_version(version.map_err(|error| error.context(format!("cannot use the table {name}")))?)?;
+    when_free(|| sqlx::query_scalar(sql(HAS_STEPS)).fetch_one(readers)).await
+}
+
+/// Creates the schema too, if it is given a table.
 pub(super) async fn prepare(
     writer: &Mutex<Connection>,
     readers: &SqlitePool,
-    table: &Table,
+    table: Option<&Table>,
 ) -> Result<(), StoreError> {
     let describe = "SELECT sqlite_version(), journal_mode, file
         FROM pragma_journal_mode, pragma_database_list WHERE name = 'main'";
@@ -27,6 +49,7 @@ pub(super) async fn prepare(
             ));
         }
     }
+    let Some(table) = table else { return Ok(()) };
     let create = || async { create_schema(writer.lock().await.get().await?, table).await };
     check_version(when_free(create).await?)
 }
@@ -69,8 +92,8 @@ async fn is_shared(writer: &mut SqliteConnection, readers: &SqlitePool) -> sqlx:
 async fn create_schema(writer: &mut SqliteConnection, table: &Table) -> sqlx::Result<i32> {
     let sql = |text| trusted(table.apply(text));
     let mut transaction = writer.begin_with("BEGIN IMMEDIATE").await?;
-    sqlx::raw_sql(sql(include_str!("schema.sql"))).execute(&mut *transaction).await?;
-    let read = sqlx::query_scalar(sql(r#"SELECT version FROM "idempotency_records_version""#));
+    sqlx::raw_sql(sql(VERSION_1)).execute(&mut *transaction).await?;
+    let read = sqlx::query_scalar(sql(VERSION));
     let version = read.fetch_one(&mut *transaction).await?;
     if check_version(version).is_ok() {
         add_steps(&mut transaction, table).await?;
@@ -82,7 +105,7 @@ async fn create_schema(writer: &mut SqliteConnection, table: &Table) -> sqlx::Re
 /// A file that has reached `max_bytes` must still open, so the addition's few pages may pass it.
 async fn add_steps(writer: &mut SqliteConnection, table: &Table) -> sqlx::Result<()> {
     let limit: u32 = sqlx::query_scalar("PRAGMA max_page_count").fetch_one(&mut *writer).await?;
-    let (no_limit, addition) = (u32::MAX - 1, table.apply(include_str!("addition-1.sql")));
+    let (no_limit, addition) = (u32::MAX - 1, table.apply(ADDITIONS));
     let sql =
         format!("PRAGMA max_page_count = {no_limit}; {addition} PRAGMA max_page_count = {limit}");
     sqlx::raw_sql(trusted(sql)).execute(writer).await.map(drop)

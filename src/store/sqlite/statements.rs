@@ -11,23 +11,42 @@ use crate::store::{
     sql::{SWEEP_BATCH, Statement, Table, trusted},
 };
 
-const NOW: &str = "CAST(unixepoch('subsec') * 1000 AS INTEGER)";
+pub(super) const NOW: &str = "CAST(unixepoch('subsec') * 1000 AS INTEGER)";
 const IS_OWN: &str = "id = call_id AND owner = call_owner";
 /// With the join alone, SQLite may scan the table and look each row up among the calls.
 const IS_CALLED: &str = r#"id IN (SELECT call_id FROM "the calls")"#;
 const STEPS: &str = r#"(SELECT steps FROM "idempotency_records_saved_steps" WHERE record_id = id)"#;
 
-fn is_expired() -> String {
+/// The table, and whether it has the addition for steps.
+#[derive(Clone)]
+pub(super) struct Schema {
+    pub(super) table: Table,
+    pub(super) has_steps: bool,
+}
+
+impl Schema {
+    pub(super) fn apply(&self, sql: &str) -> SqlStr {
+        trusted(self.table.apply(sql))
+    }
+
+    /// The steps of the row in hand.
+    pub(super) fn steps(&self) -> &'static str {
+        if self.has_steps { STEPS } else { "NULL" }
+    }
+}
+
+pub(super) fn is_expired() -> String {
     format!("(expires_at <= {NOW} AND lease_until <= {NOW})")
 }
 
-pub(super) fn lookup(table: &Table) -> SqlStr {
-    trusted(table.apply(&format!(
+pub(super) fn lookup(schema: &Schema) -> SqlStr {
+    schema.apply(&format!(
         r#"SELECT fingerprint, attempt, lease_until > {NOW}, response,
-            iif(response IS NULL, {STEPS}, NULL)
+            iif(response IS NULL, {}, NULL)
         FROM "idempotency_records" WHERE id = ? AND NOT {}"#,
+        schema.steps(),
         is_expired()
-    )))
+    ))
 }
 
 pub(super) fn sweep(table: &Table) -> SqlStr {
@@ -64,13 +83,13 @@ pub(super) fn step(table: &Table, claim: &Claim, write: &StepWrite) -> Statement
 
 /// The statements that write, each made when it is first needed.
 pub(super) struct Writes {
-    table: Table,
+    schema: Schema,
     made: HashMap<(Kind, usize, bool), SqlStr>,
 }
 
 impl Writes {
-    pub(super) fn new(table: Table) -> Self {
-        Self { table, made: HashMap::new() }
+    pub(super) fn new(schema: Schema) -> Self {
+        Self { schema, made: HashMap::new() }
     }
 
     /// Has room for at least `calls`. Sizes are powers of two, so that all stay prepared. Rows that
@@ -92,13 +111,13 @@ impl Writes {
             let (columns, values) = (kind.columns().join(", "), vec![row; rows].join(", "));
             // No table of ours can have a name with a space.
             let calls = format!(r#"WITH "the calls" ({columns}) AS (VALUES {values})"#);
-            trusted(self.table.apply(&format!("{calls} {}", write(kind, is_counted))))
+            self.schema.apply(&format!("{calls} {}", write(kind, is_counted, self.schema.steps())))
         };
         self.made.entry((kind, rows, is_counted)).or_insert_with(make).clone()
     }
 }
 
-fn write(kind: Kind, is_counted: bool) -> String {
+fn write(kind: Kind, is_counted: bool, steps: &str) -> String {
     let insert = format!(
         r#"INSERT INTO "idempotency_records" AS record
             (id, owner, fingerprint, attempt, expires_at, lease_until)
@@ -118,7 +137,7 @@ fn write(kind: Kind, is_counted: bool) -> String {
                 fingerprint = excluded.fingerprint, response = NULL
             WHERE {is_expired} OR response IS NULL AND (owner IS excluded.owner
                 OR {allows_takeover} AND lease_until <= {NOW} AND fingerprint = excluded.fingerprint)
-            RETURNING id, attempt, iif(attempt > 1, {STEPS}, NULL)"#
+            RETURNING id, attempt, iif(attempt > 1, {steps}, NULL)"#
         ),
         Kind::Renew => format!(
             r#"UPDATE "idempotency_records" SET lease_until = {NOW} + call_lease
@@ -168,7 +187,10 @@ mod tests {
         let mut connection = SqliteConnection::connect("sqlite::memory:").await.unwrap();
         sqlx::raw_sql(include_str!("schema.sql")).execute(&mut connection).await.unwrap();
         sqlx::raw_sql(include_str!("addition-1.sql")).execute(&mut connection).await.unwrap();
-        let mut writes = Writes::new(Table::new(DEFAULT_TABLE, false).unwrap());
+        let mut writes = Writes::new(Schema {
+            table: Table::new(DEFAULT_TABLE, false).unwrap(),
+            has_steps: true,
+        });
         for kind in
             [Kind::Renew, Kind::SaveSteps, Kind::Complete, Kind::Free, Kind::Abandon, Kind::Forget]
         {

@@ -4,17 +4,19 @@ use sqlx::{SqlStr, Sqlite, SqlitePool, Transaction};
 use tokio::time::timeout;
 
 use super::{
+    admin::{AdminCalls, TRIAL_BYTES},
     call::Call,
     commit::{self, Written},
     error::when_free,
-    statements,
+    statements::{self, Schema},
     writer::Writer,
 };
 use crate::store::{
-    Claim, ClaimOutcome, IdempotencyStore, Receipt, Record, RecordId, RecordState, StepWrite,
-    StoreError, StoredResponse, StoredSteps,
+    Claim, ClaimOutcome, Health, IdempotencyStore, Page, Receipt, Record, RecordId, RecordInfo,
+    RecordState, Resolution, StepWrite, StoreError, StoredResponse, StoredSteps,
     batch::Batcher,
-    sql::{self, NotCommitted, SWEEP_INTERVAL, Statement, Sweeper, Table, Transactional},
+    health::{in_time, trial, trial_claim},
+    sql::{self, NotCommitted, SWEEP_INTERVAL, Statement, Sweeper, Transactional, listing},
 };
 
 /// How long a claim waits for its batch before it checks whether it is only a replay.
@@ -41,7 +43,7 @@ pub struct SqliteStore(Arc<Inner>);
 
 struct Inner {
     readers: SqlitePool,
-    table: Table,
+    schema: Schema,
     lookup: SqlStr,
     writer: Arc<Writer>,
     queue: Arc<Batcher<Writer>>,
@@ -49,22 +51,15 @@ struct Inner {
 }
 
 impl SqliteStore {
-    pub(super) fn start(readers: SqlitePool, writer: Writer, table: &Table) -> Self {
+    pub(super) fn start(readers: SqlitePool, writer: Writer, schema: Schema) -> Self {
         let writer = Arc::new(writer);
         let swept = writer.clone();
         let sweeper = Sweeper::start(SWEEP_INTERVAL, move || {
             let writer = swept.clone();
             async move { writer.sweep().await }
         });
-        let (lookup, queue) = (statements::lookup(table), Batcher::new(writer.clone()));
-        Self(Arc::new(Inner {
-            readers,
-            table: table.clone(),
-            lookup,
-            writer,
-            queue,
-            _sweeper: sweeper,
-        }))
+        let (lookup, queue) = (statements::lookup(&schema), Batcher::new(writer.clone()));
+        Self(Arc::new(Inner { readers, schema, lookup, writer, queue, _sweeper: sweeper }))
     }
 
     /// Finishes the record in `transaction`, or rolls that back.
@@ -74,7 +69,12 @@ impl SqliteStore {
         claim: &Claim,
         response: &StoredResponse,
     ) -> Result<Written<'c>, NotCommitted> {
-        commit::write(&self.0.table, transaction, claim, response).await
+        commit::write(&self.0.schema.table, transaction, claim, response).await
+    }
+
+    fn admin(&self) -> AdminCalls<'_> {
+        let Inner { readers, writer, schema, .. } = &*self.0;
+        AdminCalls { readers, writer, schema }
     }
 
     async fn write(&self, call: Call) -> Result<Receipt, StoreError> {
@@ -110,7 +110,7 @@ impl SqliteStore {
 
 impl Transactional for SqliteStore {
     fn step_statement(&self, claim: &Claim, write: &StepWrite) -> Statement {
-        statements::step(&self.0.table, claim, write)
+        statements::step(&self.0.schema.table, claim, write)
     }
 }
 
@@ -176,11 +176,34 @@ impl IdempotencyStore for SqliteStore {
     }
 
     fn check_steps(&self) -> Result<(), StoreError> {
-        Ok(())
+        let lack = "its table lacks the migration in `SqliteStoreBuilder::migration_sql`: \
+            run it, and open the store again";
+        if self.0.schema.has_steps { Ok(()) } else { Err(StoreError::misconfigured(lack)) }
     }
 
     async fn save_steps(&self, claim: &Claim, write: &StepWrite) -> Result<Receipt, StoreError> {
+        self.check_steps()?;
         self.write(Call::SaveSteps(claim.clone(), write.clone())).await
+    }
+
+    async fn inspect(&self, id: &RecordId) -> Result<Option<RecordInfo>, StoreError> {
+        self.admin().inspect(id).await
+    }
+
+    async fn unfinished(&self, cursor: Option<&str>, limit: usize) -> Result<Page, StoreError> {
+        listing::page(&self.admin(), cursor, limit).await
+    }
+
+    async fn resolve(&self, resolution: &Resolution) -> Result<Receipt, StoreError> {
+        self.admin().resolve(resolution).await.map(Receipt::new)
+    }
+
+    async fn check(&self) -> Result<Health, StoreError> {
+        in_time(async {
+            trial(self, trial_claim(), TRIAL_BYTES).await?;
+            self.admin().warnings().await.map(Health::new)
+        })
+        .await
     }
 }
 

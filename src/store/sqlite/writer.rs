@@ -6,7 +6,10 @@ use std::sync::{
 };
 
 use futures_util::FutureExt;
-use tokio::{sync::Mutex, time::Instant};
+use tokio::{
+    sync::{Mutex, MutexGuard},
+    time::Instant,
+};
 
 use super::{
     call::{Answer, Call, Changed},
@@ -31,6 +34,11 @@ impl Writer {
     /// Whether the last batch changed several records.
     pub(super) fn is_crowded(&self) -> bool {
         self.is_crowded.load(Relaxed)
+    }
+
+    /// For a call that is made between batches.
+    pub(super) async fn connection(&self) -> MutexGuard<'_, Connection> {
+        self.connection.lock().await
     }
 
     pub(super) async fn sweep(&self) -> Result<u64, StoreError> {

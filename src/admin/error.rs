@@ -1,0 +1,20 @@
+use crate::store::StoreError;
+
+/// Why an [`Admin`](super::Admin) left a record as it was.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum AdminError {
+    /// A handler holds the record's claim.
+    #[error("the record is running")]
+    Running,
+    /// The record is no longer as it was seen: a retry came, or its owner woke up. Look again.
+    #[error("the record has changed since it was shown")]
+    Changed,
+    /// The [`Finding`](super::Finding) does not fit the record, for the reason given.
+    #[error("{0}")]
+    Invalid(String),
+    /// The store failed, or the record's secret is not in the keyring. The write
+    /// [may have applied](StoreError::may_have_applied).
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}

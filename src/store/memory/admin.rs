@@ -1,0 +1,80 @@
+//! What an operator asks of the table.
+
+use std::time::{Duration, SystemTime};
+
+use super::{
+    entry::{Entry, Head, Open, State},
+    table::{OverBudget, Table},
+};
+use crate::store::{Change, Page, RecordId, RecordInfo, Resolution};
+
+impl Table {
+    pub(super) fn inspect(&self, id: &RecordId) -> Option<RecordInfo> {
+        self.info(id, &*self.map(id).get(id)?)
+    }
+
+    fn info(&self, id: &RecordId, entry: &Entry) -> Option<RecordInfo> {
+        let now = self.now();
+        let epoch = SystemTime::now().checked_sub(Duration::from_millis(now));
+        let since_epoch = Duration::from_millis(entry.head().expires_at);
+        let expires_at = epoch.and_then(|epoch| epoch.checked_add(since_epoch));
+        let info = || RecordInfo::new(*id, entry.to_record().with_steps(entry.steps()));
+        (!entry.is_expired(now)).then(|| info().with_times(expires_at, None))
+    }
+
+    /// Goes from map to map, and through each in the order of ids.
+    pub(super) fn unfinished(&self, after: Option<RecordId>, limit: usize) -> Page {
+        let place = |id: &RecordId| (Self::map_index(id), *id.as_bytes());
+        let after = after.as_ref().map(place);
+        let (mut records, mut scanned) = (Vec::new(), 0);
+        for map in self.maps().iter().skip(after.map_or(0, |(index, _)| index)) {
+            let entries = map.iter().map(|entry| (place(entry.key()), entry.response().is_none()));
+            let mut entries: Vec<_> = entries.filter(|(place, _)| Some(*place) > after).collect();
+            entries.sort_unstable();
+            for (index, &((_, id), is_unfinished)) in entries.iter().enumerate() {
+                let id = RecordId::from_bytes(id);
+                scanned += 1;
+                if is_unfinished && let Some(entry) = map.get(&id) {
+                    records.extend(self.info(&id, &entry).filter(|_| entry.response().is_none()));
+                }
+                // A map is copied whole, so a page ends inside one only if it is full.
+                let is_long = scanned >= Page::SCAN && index + 1 == entries.len();
+                if is_long || records.len() >= limit.max(1) {
+                    return Page::new(records, scanned as u64, Some(id.to_string()));
+                }
+            }
+        }
+        Page::new(records, scanned as u64, None)
+    }
+
+    pub(super) fn resolve(&self, resolution: &Resolution) -> Result<bool, OverBudget> {
+        let id = resolution.id();
+        self.making_room(|now| {
+            let fits = |entry: &Entry| {
+                !entry.is_expired(now)
+                    && entry.response().is_none()
+                    && resolution.fits(&entry.to_record().with_steps(entry.steps()))
+            };
+            let Some(mut entry) = self.map(id).get_mut(id).filter(|entry| fits(entry)) else {
+                return Ok(false);
+            };
+            let expires_at = entry.head().expires_at.max(now + resolution.ttl_millis());
+            let head = Head { expires_at, ..entry.head() };
+            let resolved = match resolution.change() {
+                Change::Finish(response) => Entry::finished(head, response),
+                Change::Steps(steps) => {
+                    let steps = entry.step_write().map(|write| write.with_steps(steps.clone()));
+                    Entry::Open(Box::new(Open { head, state: State::Abandoned, steps }))
+                }
+                Change::Forget => {
+                    drop(entry);
+                    return Ok(self.remove_if(id, fits).is_some());
+                }
+            };
+            self.recharge(entry.cost(), resolved.cost())?;
+            self.queue_expiry(id, expires_at);
+            *entry = resolved;
+            Ok(true)
+        })
+    }
+}

@@ -1,0 +1,127 @@
+//! What an operator asks of the store. These calls are rare, so none is batched.
+
+use sqlx::{FromRow, postgres::PgRow};
+
+use super::{
+    arguments::Argument::{self, Bytes, Millis, Number},
+    database::{Database, Limit, Statement},
+    failure::classify,
+    statements::{IS_RUNNING, is_live, steps},
+};
+use crate::store::{
+    Change, Claim, Page, RecordId, RecordInfo, Resolution, StoreError,
+    sql::{
+        Table,
+        listing::{self, InfoColumns, Scan},
+        trusted,
+    },
+};
+
+const SETTINGS: &str = r#"
+    SELECT current_setting('fsync') = 'off', current_setting('synchronous_commit') = 'off',
+        relpersistence <> 'p'
+    FROM pg_class WHERE oid = '"idempotency_records"'::regclass"#;
+
+pub(super) struct AdminCalls<'a> {
+    pub(super) database: &'a Database,
+    pub(super) table: &'a Table,
+    pub(super) has_steps: bool,
+}
+
+impl AdminCalls<'_> {
+    pub(super) async fn inspect(&self, id: &RecordId) -> Result<Option<RecordInfo>, StoreError> {
+        let mut rows = self.run(&self.select("id = $1"), &[Bytes(id.as_bytes())], false).await?;
+        rows.pop().map(listing::info).transpose()
+    }
+
+    /// The row is locked before its lease is judged. A renewal is then either seen, since the
+    /// function reads afresh, or finds the owner gone.
+    pub(super) async fn resolve(&self, resolution: &Resolution) -> Result<bool, StoreError> {
+        let update = r#"UPDATE "idempotency_records" SET owner = NULL,
+            expires_at = greatest(expires_at, clock_timestamp() + $5 * interval '1 ms')"#;
+        let drop_steps = if self.has_steps { ", steps = NULL" } else { "" };
+        let (write, argument_count) = match resolution.change() {
+            Change::Finish(_) => (format!("{update}, response = $6 {drop_steps}"), 6),
+            Change::Steps(_) => (format!("{update}, steps = $6"), 6),
+            Change::Forget => (r#"DELETE FROM "idempotency_records""#.into(), 4),
+        };
+        let sql = format!(
+            r#"{write}
+            WHERE id = (SELECT id FROM "idempotency_records" WHERE id = $1 FOR UPDATE)
+                AND response IS NULL AND fingerprint = $2 AND attempt = $3
+                AND coalesce({}, '') = $4 AND expires_at > clock_timestamp() AND NOT {IS_RUNNING}
+            RETURNING true"#,
+            steps(self.has_steps)
+        );
+        let arguments = [
+            Bytes(resolution.id().as_bytes()),
+            Bytes(resolution.fingerprint().as_bytes()),
+            Number(resolution.attempt().into()),
+            Bytes(resolution.steps_bytes()),
+            Millis(resolution.ttl_millis()),
+            Bytes(resolution.change().bytes()),
+        ];
+        Ok(!self.run::<(bool,)>(&sql, &arguments[..argument_count], true).await?.is_empty())
+    }
+
+    pub(super) async fn warnings(&self) -> Result<Vec<String>, StoreError> {
+        let (lacks_fsync, commits_early, is_unlogged) =
+            self.run(SETTINGS, &[], false).await?.pop().unwrap_or_default();
+        let warnings = [
+            (lacks_fsync, "fsync is off, so a power cut can lose records"),
+            (commits_early, "synchronous_commit is off, so a crash loses the latest records"),
+            (is_unlogged, "the table is unlogged, so a crash or a failover empties it"),
+            (!self.has_steps, "the table lacks the migration, so steps are refused"),
+        ];
+        Ok(warnings.into_iter().filter(|(holds, _)| *holds).map(|(_, text)| text.into()).collect())
+    }
+
+    fn select(&self, condition: &str) -> String {
+        let millis =
+            |time: &str| format!("(least(extract(epoch FROM {time}), 1e15) * 1000)::bigint");
+        let lease_until = r#"greatest(lease_until, (
+            SELECT lease_until FROM "idempotency_records_leases" renewal
+            WHERE renewal.id = record.id AND renewal.owner = record.owner))"#;
+        format!(
+            r#"SELECT id, fingerprint, attempt, {IS_RUNNING}, response, {}, {},
+                CASE WHEN response IS NULL AND owner IS NOT NULL THEN {} END
+            FROM "idempotency_records" record WHERE {condition} AND {} ORDER BY id"#,
+            steps(self.has_steps),
+            millis("expires_at"),
+            millis(lease_until),
+            is_live(),
+        )
+    }
+
+    async fn run<T: for<'r> FromRow<'r, PgRow>>(
+        &self,
+        sql: &str,
+        arguments: &[Argument<'_>],
+        has_responses: bool,
+    ) -> Result<Vec<T>, StoreError> {
+        let statement =
+            Statement { sql: trusted(self.table.apply(sql)), stands_alone: false, has_responses };
+        let rows = self.database.run(&statement, arguments, Limit::after(Claim::DEFAULT_TIMEOUT));
+        rows.await?.iter().map(|row| T::from_row(row).map_err(classify)).collect()
+    }
+}
+
+impl Scan for AdminCalls<'_> {
+    async fn ids_after(&self, id: &[u8]) -> Result<Vec<(Vec<u8>, bool)>, StoreError> {
+        let sql = format!(
+            r#"SELECT id, response IS NULL FROM "idempotency_records" WHERE id > $1
+            ORDER BY id LIMIT {}"#,
+            Page::SCAN
+        );
+        self.run(&sql, &[Bytes(id)], false).await
+    }
+
+    async fn unfinished_in(
+        &self,
+        after: &[u8],
+        last: &[u8],
+    ) -> Result<Vec<InfoColumns>, StoreError> {
+        let sql = self.select("id > $1 AND id <= $2 AND response IS NULL");
+        self.run(&sql, &[Bytes(after), Bytes(last)], false).await
+    }
+}

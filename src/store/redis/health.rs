@@ -1,0 +1,66 @@
+//! Whether each primary takes new records, and is set up to keep them.
+
+use std::sync::Arc;
+
+use futures_util::future::{join, join_all, try_join_all};
+use redis::{Value, cmd};
+
+use super::{call::Action, store::RedisStore, topology::Topology};
+use crate::store::{
+    Health, StoreError,
+    health::{TRIAL_BYTES, trial, trial_claim},
+};
+
+/// Enough to meet a node with one slot in a hundred. With a hash tag in the prefix, all ids meet one.
+const IDS_PER_NODE: usize = 1000;
+
+pub(super) async fn check(store: &RedisStore) -> Result<Health, StoreError> {
+    let topology = &store.0;
+    let trials = topology.primaries().into_iter().filter_map(|node| {
+        let mut claims = std::iter::repeat_with(trial_claim).take(IDS_PER_NODE);
+        claims.find(|claim| Arc::ptr_eq(&topology.node_for(&Action::Get(*claim.id())), &node))
+    });
+    try_join_all(trials.map(|claim| trial(store, claim, TRIAL_BYTES))).await?;
+
+    let (policy, has_log) =
+        join(eviction_policy(topology), differing(topology, "persistence", "aof_enabled", "1"))
+            .await;
+    let evicts = policy.map(|policy| {
+        format!(
+            "maxmemory-policy is {policy}, so Redis may evict live records; set it to noeviction"
+        )
+    });
+    let forgets = has_log.map(|value| {
+        let value = if value == "0" { "off" } else { &value };
+        format!("appendonly is {value}, so a restart may lose records; set it to yes")
+    });
+    Ok(Health::new(evicts.into_iter().chain(forgets)))
+}
+
+/// The policy of a primary that may evict records.
+pub(super) async fn eviction_policy(topology: &Topology) -> Option<String> {
+    differing(topology, "memory", "maxmemory_policy", "noeviction").await
+}
+
+/// A primary's value for a field, if one has another than `wanted`. It reads `INFO`, because hosted
+/// servers forbid `CONFIG`.
+async fn differing(
+    topology: &Topology,
+    section: &str,
+    field: &str,
+    wanted: &str,
+) -> Option<String> {
+    let nodes = topology.primaries();
+    let asked =
+        nodes.iter().map(|node| node.connection().ask_in_time(cmd("INFO").arg(section).clone()));
+    let reports = join_all(asked).await.into_iter().flat_map(|reply| match reply {
+        Ok(Value::Map(by_node)) => by_node.into_iter().map(|(_, report)| report).collect(),
+        reply => vec![reply.unwrap_or(Value::Nil)],
+    });
+    let mut values = reports.map(|report| {
+        let report: String = redis::from_redis_value(report).unwrap_or_default();
+        let value = report.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        value.unwrap_or("unknown, since INFO does not give it").to_owned()
+    });
+    values.find(|value| value != wanted)
+}

@@ -1,0 +1,55 @@
+//! Rows with their times, and a scan of the table in the order of ids.
+//!
+//! There is no index of unfinished records, because every request would pay for it.
+
+use super::{damaged, record};
+use crate::store::{
+    Page, RecordId, RecordInfo, StoreError, StoredSteps,
+    listing::{parse_cursor, skip_unreadable, time},
+};
+
+/// The id, the [record's columns](super::Columns), the steps, the expiry and the lease's end.
+pub(crate) type InfoColumns =
+    (Vec<u8>, Vec<u8>, i32, bool, Option<Vec<u8>>, Option<Vec<u8>>, i64, Option<i64>);
+
+pub(crate) fn info(columns: InfoColumns) -> Result<RecordInfo, StoreError> {
+    let (id, fingerprint, attempt, is_running, response, steps, expires_at, lease_until) = columns;
+    let record = record((fingerprint, attempt, is_running, response))?;
+    let record = record.with_steps(steps.map(StoredSteps::from_bytes));
+    let id = RecordId::from_bytes(id.try_into().map_err(|_| damaged())?);
+    Ok(RecordInfo::new(id, record).with_times(time(expires_at), lease_until.and_then(time)))
+}
+
+pub(crate) trait Scan {
+    /// The next [`Page::SCAN`] ids, each with whether its row has no response.
+    async fn ids_after(&self, id: &[u8]) -> Result<Vec<(Vec<u8>, bool)>, StoreError>;
+
+    /// The unfinished records whose ids are above `after`, up to `last`.
+    async fn unfinished_in(
+        &self,
+        after: &[u8],
+        last: &[u8],
+    ) -> Result<Vec<InfoColumns>, StoreError>;
+}
+
+pub(crate) async fn page(
+    table: &impl Scan,
+    cursor: Option<&str>,
+    limit: usize,
+) -> Result<Page, StoreError> {
+    let after = parse_cursor(cursor)?.map_or(Vec::new(), |id| id.as_bytes().into());
+    let mut ids = table.ids_after(&after).await?;
+    let mut unfinished = ids.iter().enumerate().filter(|(_, (_, is_unfinished))| *is_unfinished);
+    let filled_at = unfinished.nth(limit.saturating_sub(1)).map(|(index, _)| index + 1);
+    let has_more = ids.len() == Page::SCAN || filled_at.is_some_and(|len| len < ids.len());
+    ids.truncate(filled_at.unwrap_or(usize::MAX));
+
+    let Some((last, _)) = ids.last() else { return Ok(Page::new(Vec::new(), 0, None)) };
+    let mut records = Vec::new();
+    if ids.iter().any(|(_, is_unfinished)| *is_unfinished) {
+        for columns in table.unfinished_in(&after, last).await? {
+            records.extend(skip_unreadable(&columns.0.clone(), info(columns))?);
+        }
+    }
+    Ok(Page::new(records, ids.len() as u64, has_more.then(|| hex::encode(last))))
+}

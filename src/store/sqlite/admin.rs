@@ -1,0 +1,122 @@
+//! What an operator asks of the store. These calls are rare, so none is batched.
+
+use sqlx::{Connection as _, SqliteConnection, SqlitePool};
+
+use super::{
+    error::when_free,
+    statements::{NOW, Schema, is_expired},
+    writer::Writer,
+};
+use crate::store::{
+    Change, Page, RecordId, RecordInfo, Resolution, StoreError,
+    sql::listing::{self, InfoColumns, Scan},
+};
+
+/// A trial must need new pages. A small one fits in the gaps of a file that refuses most keys.
+pub(super) const TRIAL_BYTES: usize = 16 << 10;
+
+pub(super) struct AdminCalls<'a> {
+    pub(super) readers: &'a SqlitePool,
+    pub(super) writer: &'a Writer,
+    pub(super) schema: &'a Schema,
+}
+
+impl AdminCalls<'_> {
+    pub(super) async fn inspect(&self, id: &RecordId) -> Result<Option<RecordInfo>, StoreError> {
+        let select = || {
+            let query = sqlx::query_as(self.select("id = ?"));
+            query.bind(&id.as_bytes()[..]).fetch_optional(self.readers)
+        };
+        when_free(select).await?.map(listing::info).transpose()
+    }
+
+    pub(super) async fn resolve(&self, resolution: &Resolution) -> Result<bool, StoreError> {
+        let write =
+            || async { self.write(self.writer.connection().await.get().await?, resolution).await };
+        when_free(write).await
+    }
+
+    async fn write(
+        &self,
+        connection: &mut SqliteConnection,
+        resolution: &Resolution,
+    ) -> sqlx::Result<bool> {
+        let update = format!(
+            r#"UPDATE "idempotency_records"
+            SET owner = NULL, lease_until = 0, expires_at = max(expires_at, {NOW} + ?5)"#
+        );
+        let write = match resolution.change() {
+            Change::Finish(_) => format!("{update}, response = ?6"),
+            Change::Steps(_) => update,
+            Change::Forget => r#"DELETE FROM "idempotency_records""#.into(),
+        };
+        let sql = self.schema.apply(&format!(
+            "{write} WHERE id = ?1 AND response IS NULL AND fingerprint = ?2 AND attempt = ?3
+                AND coalesce({}, x'') = ?4 AND lease_until <= {NOW} AND expires_at > {NOW}",
+            self.schema.steps()
+        ));
+        let id = &resolution.id().as_bytes()[..];
+        let query = (sqlx::query(sql).bind(id).bind(&resolution.fingerprint().as_bytes()[..]))
+            .bind(resolution.attempt())
+            .bind(resolution.steps_bytes())
+            .bind(resolution.ttl_millis() as i64)
+            .bind(resolution.change().bytes());
+
+        let mut transaction = connection.begin_with("BEGIN IMMEDIATE").await?;
+        let applied = query.execute(&mut *transaction).await?.rows_affected() > 0;
+        if let (true, Change::Steps(steps)) = (applied, resolution.change()) {
+            let sql =
+                r#"UPDATE "idempotency_records_saved_steps" SET steps = ? WHERE record_id = ?"#;
+            let query = sqlx::query(self.schema.apply(sql)).bind(steps.as_bytes()).bind(id);
+            query.execute(&mut *transaction).await?;
+        }
+        transaction.commit().await.map(|()| applied)
+    }
+
+    pub(super) async fn warnings(&self) -> Result<Vec<String>, StoreError> {
+        let settings = "SELECT file = '', synchronous < 2
+            FROM pragma_synchronous, pragma_database_list WHERE name = 'main'";
+        let read = || async {
+            sqlx::query_as(settings).fetch_one(self.writer.connection().await.get().await?).await
+        };
+        let (is_in_memory, syncs_late) = when_free(read).await?;
+        let warnings = [
+            (is_in_memory, "the database is in memory, so a restart loses every record"),
+            (syncs_late, "synchronous is below FULL, so a power cut loses the latest records"),
+            (!self.schema.has_steps, "the table lacks the migration, so steps are refused"),
+        ];
+        Ok(warnings.into_iter().filter(|(holds, _)| *holds).map(|(_, text)| text.into()).collect())
+    }
+
+    fn select(&self, condition: &str) -> sqlx::SqlStr {
+        self.schema.apply(&format!(
+            r#"SELECT id, fingerprint, attempt, lease_until > {NOW}, response,
+                iif(response IS NULL, {}, NULL), expires_at, nullif(lease_until, 0)
+            FROM "idempotency_records" WHERE {condition} AND NOT {} ORDER BY id"#,
+            self.schema.steps(),
+            is_expired()
+        ))
+    }
+}
+
+impl Scan for AdminCalls<'_> {
+    async fn ids_after(&self, id: &[u8]) -> Result<Vec<(Vec<u8>, bool)>, StoreError> {
+        // `typeof` reads no more than the row's header, however large the response.
+        let sql = self.schema.apply(&format!(
+            r#"SELECT id, typeof(response) = 'null' FROM "idempotency_records" WHERE id > ?
+            ORDER BY id LIMIT {}"#,
+            Page::SCAN
+        ));
+        when_free(|| sqlx::query_as(sql.clone()).bind(id).fetch_all(self.readers)).await
+    }
+
+    async fn unfinished_in(
+        &self,
+        after: &[u8],
+        last: &[u8],
+    ) -> Result<Vec<InfoColumns>, StoreError> {
+        let sql = self.select("id > ? AND id <= ? AND typeof(response) = 'null'");
+        when_free(|| sqlx::query_as(sql.clone()).bind(after).bind(last).fetch_all(self.readers))
+            .await
+    }
+}
