@@ -1,0 +1,70 @@
+use std::{io, process::ExitCode};
+
+use serde_json::json;
+use tower_idempotency::{
+    admin::AdminError,
+    store::{RecordId, StoreError},
+};
+
+use crate::output::{Output, note};
+
+/// Why a command ends with a code other than 0.
+pub(crate) enum Failure {
+    Absent(RecordId),
+    Usage(String),
+    Store(StoreError),
+    Refused(String),
+    /// They have been printed.
+    Warnings,
+    Output(io::Error),
+}
+
+impl Failure {
+    pub(crate) fn usage(problem: impl ToString) -> Self {
+        Self::Usage(problem.to_string())
+    }
+
+    pub(crate) fn report(self, output: Output) -> ExitCode {
+        let mut json = json!({});
+        let (code, message) = match self {
+            Self::Absent(id) => {
+                json = json!({ "id": id.to_string(), "state": "absent" });
+                let causes = "it has expired, or its key was freed or never used, or the \
+                    workspace, the table or the key prefix is another";
+                (1, format!("there is no record {id}: {causes}"))
+            }
+            Self::Usage(problem) => (2, problem),
+            Self::Store(error) => (3, explain(&error)),
+            Self::Refused(reason) => (4, reason),
+            Self::Warnings => return 5.into(),
+            // As under `| head`.
+            Self::Output(error) if error.kind() == io::ErrorKind::BrokenPipe => return 0.into(),
+            Self::Output(error) => (3, format!("cannot print: {error}")),
+        };
+        note(&format!("error: {message}"));
+        json["error"] = message.into();
+        let _ = output.print(&json, []);
+        code.into()
+    }
+}
+
+pub(crate) fn explain(error: &StoreError) -> String {
+    let message = error.to_string();
+    let hint = if message.contains("keyring") { "; put it in IDEMPOTENCY_SECRETS" } else { "" };
+    message + hint
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        Self::Store(error)
+    }
+}
+
+impl From<AdminError> for Failure {
+    fn from(error: AdminError) -> Self {
+        match error {
+            AdminError::Store(error) => Self::Store(error),
+            refusal => Self::Refused(format!("{refusal}; nothing was written")),
+        }
+    }
+}

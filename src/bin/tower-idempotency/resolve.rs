@@ -1,0 +1,130 @@
+use std::{fs, path::PathBuf, time::Duration};
+
+use clap::ArgGroup;
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
+use serde_json::{json, value::RawValue};
+use tower_idempotency::{IdempotencyStore, admin::Finding, store::RecordState};
+
+use crate::{
+    failure::Failure,
+    output::Output,
+    store::{StoreOptions, admin},
+    target::{Target, parse_header},
+};
+
+const EXAMPLES: &str = r#"Examples:
+  resolve ID --attempt 2 --step sms --value '"sm_123"'
+  resolve ID --attempt 2 --step sms --no-effect
+  resolve ID --attempt 1 --status 201 --header 'content-type: application/json' --body '{"id":7}'
+  resolve ID --attempt 1 --no-effect"#;
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+#[command(group = ArgGroup::new("finding").required(true).args(["value", "no_effect", "status"]))]
+pub(crate) struct Resolve {
+    #[command(flatten)]
+    target: Target,
+    /// The attempt that `show` printed. If another has come since, nothing is written.
+    #[arg(long, value_name = "NUMBER")]
+    attempt: u32,
+    /// How long the record lasts from now, at the least.
+    #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = parse_duration)]
+    ttl: Duration,
+    #[command(flatten)]
+    finding: FindingOptions,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "What happened")]
+struct FindingOptions {
+    /// The step that --value or --no-effect is about.
+    #[arg(long, value_name = "NAME", conflicts_with = "status")]
+    step: Option<String>,
+    /// The step succeeded, with this value.
+    #[arg(long, value_name = "JSON", requires = "step", allow_hyphen_values = true, value_parser = parse_json)]
+    value: Option<Box<RawValue>>,
+    /// The step or the request had no effect, and may run again. Say this only once the process
+    /// that ran it is dead.
+    #[arg(long)]
+    no_effect: bool,
+    /// The request took effect, and retries get a response with this status. For a Runner, give
+    /// 200, and the result as the body.
+    #[arg(long, value_name = "CODE")]
+    status: Option<StatusCode>,
+    /// A header of that response. It can be repeated.
+    #[arg(long, value_name = "NAME: VALUE", conflicts_with_all = ["value", "no_effect"], value_parser = parse_header)]
+    header: Vec<(HeaderName, HeaderValue)>,
+    /// A trailer of that response. It can be repeated.
+    #[arg(long, value_name = "NAME: VALUE", conflicts_with_all = ["value", "no_effect"], value_parser = parse_header)]
+    trailer: Vec<(HeaderName, HeaderValue)>,
+    /// The body of that response.
+    #[arg(long, value_name = "TEXT", conflicts_with_all = ["value", "no_effect"], allow_hyphen_values = true)]
+    body: Option<String>,
+    /// A file that holds the body.
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["value", "no_effect", "body"])]
+    body_file: Option<PathBuf>,
+}
+
+impl Resolve {
+    pub(crate) async fn run(self, options: &StoreOptions, output: Output) -> Result<(), Failure> {
+        let (finding, state, consequence) = self.finding.read()?;
+        let (id, store) = (self.target.id().await?, options.connect().await?);
+        let admin = admin(&store)?.ttl(self.ttl);
+        let seen = store.inspect(&id).await?.ok_or(Failure::Absent(id))?;
+        let (record, shown) = (seen.record(), self.attempt);
+        if *record.state() == RecordState::Lapsed && record.attempt() != shown {
+            return Err(Failure::Refused(format!(
+                "the record is at attempt {}, not {shown}; nothing was written, so show it again",
+                record.attempt()
+            )));
+        }
+        admin.resolve(&seen, finding).await?;
+        let json = json!({ "id": id.to_string(), "state": state, "message": consequence });
+        output.print(&json, [format!("Resolved {id}. {consequence}")])
+    }
+}
+
+impl FindingOptions {
+    /// Also says what state the record will be in, and what follows for its caller.
+    fn read(self) -> Result<(Finding, &'static str, &'static str), Failure> {
+        Ok(match (self.step, self.value, self.status) {
+            (Some(step), Some(value), _) => (
+                Finding::step_value(step, &value),
+                "lapsed",
+                "The next retry goes on after this step, if the service allows takeovers.",
+            ),
+            (Some(step), None, _) => (
+                Finding::step_no_effect(step),
+                "lapsed",
+                "The next retry runs this step again, if the service allows takeovers.",
+            ),
+            (None, _, None) => {
+                (Finding::no_effect(), "absent", "The key is free, and will run again.")
+            }
+            (None, _, Some(status)) => {
+                let unreadable =
+                    |error| Failure::Usage(format!("cannot read --body-file: {error}"));
+                let file = self.body_file.map(fs::read).transpose().map_err(unreadable)?;
+                let mut response =
+                    Response::new(file.or(self.body.map(Into::into)).unwrap_or_default());
+                (*response.status_mut(), *response.headers_mut()) =
+                    (status, HeaderMap::from_iter(self.header));
+                let finding =
+                    Finding::response_with_trailers(response, HeaderMap::from_iter(self.trailer));
+                (finding, "finished", "Retries get this response.")
+            }
+        })
+    }
+}
+
+fn parse_json(text: &str) -> Result<Box<RawValue>, &'static str> {
+    serde_json::from_str(text)
+        .map_err(|_| r#"it must be JSON, in which a string is quoted: '"sm_123"'"#)
+}
+
+fn parse_duration(text: &str) -> Result<Duration, &'static str> {
+    let days_of_24_hours = jiff::SpanRelativeTo::days_are_24_hours();
+    let parse =
+        || text.parse::<jiff::Span>().ok()?.to_duration(days_of_24_hours).ok()?.try_into().ok();
+    parse().ok_or("it must be a duration, such as 90m, 24h or 7d")
+}

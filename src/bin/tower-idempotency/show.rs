@@ -1,0 +1,25 @@
+use tower_idempotency::IdempotencyStore;
+
+use crate::{
+    failure::Failure,
+    output::Output,
+    store::{StoreOptions, admin},
+    target::Target,
+    view::RecordView,
+};
+
+#[derive(clap::Args)]
+pub(crate) struct Show {
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Show {
+    pub(crate) async fn run(self, options: &StoreOptions, output: Output) -> Result<(), Failure> {
+        let (id, store) = (self.target.id().await?, options.connect().await?);
+        let admin = admin(&store)?;
+        let seen = store.inspect(&id).await?.ok_or(Failure::Absent(id))?;
+        let view = RecordView::new(&seen, admin.read(&seen));
+        output.print(&view, view.lines())
+    }
+}

@@ -1,0 +1,76 @@
+//! The record that a command is about.
+
+use http::{
+    HeaderName, HeaderValue, Request,
+    header::{AUTHORIZATION, HOST},
+};
+use tower_idempotency::{IdempotencyLayer, MemoryStore, Runner, Workspace, store::RecordId};
+
+use crate::failure::Failure;
+
+#[derive(clap::Args)]
+pub(crate) struct Target {
+    /// The record's id, from a rejection, a log or `unfinished`.
+    #[arg(
+        required_unless_present = "key",
+        conflicts_with_all = ["key", "workspace", "authorization", "api_key", "tenant", "runner"],
+    )]
+    id: Option<RecordId>,
+    /// The idempotency key, in place of the id.
+    #[arg(long, allow_hyphen_values = true)]
+    key: Option<String>,
+    /// Whose key it is. Leave it out for `Workspace::single`.
+    #[arg(long, allow_hyphen_values = true, conflicts_with_all = ["authorization", "api_key"])]
+    workspace: Option<String>,
+    /// For `Workspace::credentials`: the caller's Authorization header, such as 'Bearer abc'.
+    #[arg(long, value_name = "VALUE")]
+    authorization: Option<HeaderValue>,
+    /// For `Workspace::credentials`: the caller's X-Api-Key header.
+    #[arg(long, value_name = "VALUE", allow_hyphen_values = true)]
+    api_key: Option<HeaderValue>,
+    /// For `per_header`, or for `per_host` with the name Host. Repeat it in the order of those calls.
+    #[arg(long, value_name = "NAME: VALUE", value_parser = parse_header)]
+    tenant: Vec<(HeaderName, HeaderValue)>,
+    /// The key is a Runner's, and not a request's.
+    #[arg(long, conflicts_with_all = ["authorization", "api_key", "tenant"])]
+    runner: bool,
+}
+
+impl Target {
+    /// Asks a layer or a runner, so that the id is derived in one place.
+    pub(crate) async fn id(self) -> Result<RecordId, Failure> {
+        if let Some(id) = self.id {
+            return Ok(id);
+        }
+        let (key, name) = (self.key.unwrap_or_default(), self.workspace.unwrap_or_default());
+        if self.runner {
+            return Ok(Runner::new(MemoryStore::new()).record_id(name, key));
+        }
+        let mut request = Request::post("/").body(String::new()).map_err(Failure::usage)?;
+        let mut workspace = Workspace::named(name);
+        let x_api_key = HeaderName::from_static("x-api-key");
+        for (name, value) in [(AUTHORIZATION, self.authorization), (x_api_key, self.api_key)] {
+            if let Some(value) = value {
+                request.headers_mut().insert(name, value);
+                workspace = Workspace::credentials();
+            }
+        }
+        for (name, value) in self.tenant {
+            request.headers_mut().append(&name, value);
+            workspace =
+                if name == HOST { workspace.per_host() } else { workspace.per_header(name) };
+        }
+        let builder = IdempotencyLayer::builder(MemoryStore::new(), workspace).require_key(true);
+        let layer =
+            builder.key_from(move |_, _| Some(key.clone())).build().map_err(Failure::usage)?;
+        layer.record_id(request).await.map_err(|rejection| Failure::usage(rejection.detail()))
+    }
+}
+
+pub(crate) fn parse_header(line: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
+    let parse = || {
+        let (name, value) = line.split_once(':')?;
+        Some((name.trim().parse().ok()?, HeaderValue::from_bytes(value.trim().as_bytes()).ok()?))
+    };
+    parse().ok_or("it must be a header's name, a colon and a value")
+}

@@ -1,0 +1,83 @@
+use std::{
+    collections::HashSet,
+    io::{IsTerminal, Write, stderr},
+    num::NonZeroUsize,
+};
+
+use serde::Serialize;
+use tower_idempotency::{IdempotencyStore, store::RecordState};
+
+use crate::{
+    failure::Failure,
+    output::{Output, note},
+    store::{StoreOptions, admin},
+    view::RecordView,
+};
+
+/// Each record comes with its steps, which can be large.
+const PAGE: usize = 200;
+
+/// How many records are scanned between two lines of progress in a log.
+const LOG_EVERY: u64 = 100_000;
+
+#[derive(clap::Args)]
+pub(crate) struct Unfinished {
+    /// Leave out the records that are running.
+    #[arg(long)]
+    lapsed: bool,
+    /// Stop after about this many, and print a cursor for the rest.
+    #[arg(long, value_name = "COUNT")]
+    limit: Option<NonZeroUsize>,
+    /// Go on from the cursor that an earlier listing printed.
+    #[arg(long, value_name = "CURSOR")]
+    after: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Listing {
+    records: Vec<RecordView>,
+    scanned: u64,
+    next: Option<String>,
+}
+
+impl Unfinished {
+    pub(crate) async fn run(self, options: &StoreOptions, output: Output) -> Result<(), Failure> {
+        let store = options.connect().await?;
+        let (admin, limit) = (admin(&store)?, self.limit.map_or(usize::MAX, NonZeroUsize::get));
+        let mut listing = Listing { records: Vec::new(), scanned: 0, next: self.after };
+        // A scan of Redis may find a record twice.
+        let mut listed = HashSet::new();
+        loop {
+            let page =
+                store.unfinished(listing.next.as_deref(), PAGE.min(limit - listed.len())).await;
+            rewrite_progress("");
+            let page = page?;
+            for seen in page.records() {
+                let is_wanted = !self.lapsed || *seen.record().state() == RecordState::Lapsed;
+                if is_wanted && listed.insert(*seen.id()) {
+                    let view = RecordView::new(seen, admin.read(seen)).without_values();
+                    let head = (listed.len() == 1).then(RecordView::table_head);
+                    output.lines(head.into_iter().chain([view.table_row()]))?;
+                    listing.records.extend(output.is_json.then_some(view));
+                }
+            }
+            let before = listing.scanned;
+            (listing.scanned, listing.next) =
+                (before + page.scanned(), page.next().map(Into::into));
+            let progress = format!("found {} in {} records", listed.len(), listing.scanned);
+            if listing.next.is_none() || listed.len() >= limit {
+                let rest = listing.next.as_ref().map(|next| format!("; go on with --after {next}"));
+                note(&(progress + &rest.unwrap_or_default()));
+                return output.print(&listing, []);
+            }
+            if !rewrite_progress(&progress) && before / LOG_EVERY < listing.scanned / LOG_EVERY {
+                note(&format!("{progress} so far"));
+            }
+        }
+    }
+}
+
+/// Returns `false` if there is no terminal to rewrite a line on.
+fn rewrite_progress(line: &str) -> bool {
+    stderr().is_terminal() && write!(stderr(), "{line:<48}\r").is_ok()
+}

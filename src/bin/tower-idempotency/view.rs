@@ -1,0 +1,176 @@
+//! A record as it is printed. The fields are the members of its JSON.
+
+use std::time::SystemTime;
+
+use http::{HeaderMap, HeaderValue, StatusCode};
+use serde::Serialize;
+use serde_json::value::RawValue;
+use tower_idempotency::{
+    admin::{Contents, StepInfo},
+    store::{RecordInfo, RecordState, StoreError},
+};
+
+use crate::failure::explain;
+
+#[derive(Serialize)]
+pub(crate) struct RecordView {
+    id: String,
+    state: &'static str,
+    attempt: u32,
+    lease_until: Option<String>,
+    expires_at: Option<String>,
+    steps: Vec<StepView>,
+    response: Option<ResponseView>,
+    /// Why the steps or the response are left out.
+    unreadable: Option<String>,
+}
+
+#[derive(Serialize)]
+struct StepView {
+    name: String,
+    state: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    value: Option<Box<RawValue>>,
+}
+
+#[derive(Default, Serialize)]
+struct ResponseView {
+    /// The code that retries get in place of a replay.
+    rejection: Option<&'static str>,
+    status: Option<u16>,
+    headers: Vec<(String, String)>,
+    trailers: Vec<(String, String)>,
+    body: Option<String>,
+    /// In place of a body that is not UTF-8.
+    body_hex: Option<String>,
+}
+
+impl RecordView {
+    pub(crate) fn new(info: &RecordInfo, contents: Result<Contents, StoreError>) -> Self {
+        let mut view = Self {
+            id: info.id().to_string(),
+            state: match info.record().state() {
+                RecordState::Running => "running",
+                RecordState::Lapsed => "lapsed",
+                _ => "finished",
+            },
+            attempt: info.record().attempt(),
+            lease_until: info.lease_until().and_then(time),
+            expires_at: info.expires_at().and_then(time),
+            steps: Vec::new(),
+            response: None,
+            unreadable: None,
+        };
+        match contents {
+            Ok(Contents::Steps(steps)) => view.steps = steps.iter().map(StepView::new).collect(),
+            Ok(finished) => view.response = Some(ResponseView::new(finished)),
+            Err(error) => view.unreadable = Some(explain(&error)),
+        }
+        view
+    }
+
+    /// A listing says where each record stands, and shows nobody's data.
+    pub(crate) fn without_values(mut self) -> Self {
+        self.steps.iter_mut().for_each(|step| step.value = None);
+        self
+    }
+
+    pub(crate) fn lines(&self) -> Vec<String> {
+        let mut fields = vec![
+            ("id", self.id.clone()),
+            ("state", self.state.into()),
+            ("attempt", self.attempt.to_string()),
+        ];
+        fields.extend(self.lease_until.clone().map(|time| ("lease until", time)));
+        fields.extend(self.expires_at.clone().map(|time| ("expires at", time)));
+        fields.extend(self.steps.iter().map(|step| ("step", step.line())));
+        fields.extend(self.unreadable.clone().map(|cause| ("unreadable", cause)));
+        fields.extend(self.response.iter().flat_map(ResponseView::fields));
+        fields.into_iter().map(|(label, text)| format!("{label:<13}{text}")).collect()
+    }
+
+    pub(crate) fn table_head() -> String {
+        row("ID", "STATE", "ATTEMPT", "EXPIRES AT", "LAST STEP")
+    }
+
+    pub(crate) fn table_row(&self) -> String {
+        let no_step = || if self.unreadable.is_some() { "(unreadable)" } else { "" }.into();
+        let last_step = self.steps.last().map_or_else(no_step, StepView::line);
+        let expires_at = self.expires_at.as_deref().unwrap_or_default();
+        row(&self.id, self.state, &self.attempt.to_string(), expires_at, &last_step)
+    }
+}
+
+fn row(id: &str, state: &str, attempt: &str, expires_at: &str, last_step: &str) -> String {
+    format!("{id:<32}  {state:<7}  {attempt:>7}  {expires_at:<20}  {last_step}").trim_end().into()
+}
+
+fn time(time: SystemTime) -> Option<String> {
+    Some(format!("{:.0}", jiff::Timestamp::try_from(time).ok()?))
+}
+
+impl StepView {
+    fn new(step: &StepInfo) -> Self {
+        let value = step.value().and_then(|json| serde_json::from_slice(json).ok());
+        let state = match &value {
+            Some(_) => "done",
+            None if step.is_unknown() => "unknown",
+            None => "done_without_value",
+        };
+        Self { name: step.name().into(), state, value }
+    }
+
+    fn line(&self) -> String {
+        let value = self.value.as_ref().map(|value| format!(", {value}")).unwrap_or_default();
+        format!("{}: {}{value}", self.name, self.state)
+    }
+}
+
+impl ResponseView {
+    fn new(contents: Contents) -> Self {
+        let with_status =
+            |status: StatusCode| Self { status: Some(status.into()), ..Self::default() };
+        match contents {
+            Contents::Response { response, trailers, .. } => {
+                let text = str::from_utf8(response.body()).ok();
+                Self {
+                    headers: pairs(response.headers()),
+                    trailers: pairs(&trailers),
+                    body: text.map(Into::into),
+                    body_hex: text.is_none().then(|| hex::encode(response.body())),
+                    ..with_status(response.status())
+                }
+            }
+            Contents::NotStored { status, location, .. } => Self {
+                rejection: Some("response_not_stored"),
+                headers: location.iter().map(|value| ("location".into(), text(value))).collect(),
+                ..with_status(status)
+            },
+            _ => Self { rejection: Some("original_failed"), ..Self::default() },
+        }
+    }
+
+    fn fields(&self) -> Vec<(&'static str, String)> {
+        let mut fields = Vec::from_iter(self.rejection.map(|code| ("retries get", code.into())));
+        fields.extend(self.status.map(|status| ("status", status.to_string())));
+        for (label, pairs) in [("header", &self.headers), ("trailer", &self.trailers)] {
+            fields.extend(pairs.iter().map(|(name, value)| (label, format!("{name}: {value}"))));
+        }
+        // Each line is labelled, so that a body cannot pass for a field.
+        let body = self.body.iter().flat_map(|body| body.lines());
+        fields.extend(body.map(|line| ("body", line.into())));
+        fields.extend(self.body_hex.clone().map(|digits| ("body in hex", digits)));
+        fields
+    }
+}
+
+fn pairs(headers: &HeaderMap) -> Vec<(String, String)> {
+    headers.iter().map(|(name, value)| (name.to_string(), text(value))).collect()
+}
+
+fn text(value: &HeaderValue) -> String {
+    match value.is_sensitive() {
+        true => "(sensitive)".into(),
+        false => String::from_utf8_lossy(value.as_bytes()).into(),
+    }
+}
