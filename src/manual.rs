@@ -1,13 +1,21 @@
 //! Compiles the examples in the README and in `docs/`.
 
 #[doc = include_str!("../README.md")]
+mod readme {}
+
+#[cfg(all(feature = "reqwest-middleware", feature = "tonic"))]
 #[doc = include_str!("../docs/client.md")]
-#[doc = include_str!("../docs/guarantee.md")]
-#[doc = include_str!("../docs/layer-order.md")]
+mod client {}
+
+#[cfg(unix)]
+#[doc = include_str!("../docs/guide.md")]
+mod guide {}
+
 #[doc = include_str!("../docs/recipes.md")]
-#[doc = include_str!("../docs/openapi.md")]
-#[doc = include_str!("../docs/runner.md")]
+mod recipes {}
+
 #[doc = include_str!("../docs/steps.md")]
+mod steps {}
+
 #[doc = include_str!("../docs/stores.md")]
-#[doc = include_str!("../docs/testing-handlers.md")]
-mod pages {}
+mod stores {}
