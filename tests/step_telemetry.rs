@@ -39,19 +39,25 @@ async fn steps_appear_by_name_and_never_by_value() {
         .filter(|(key, ..)| key.key().name() == "idempotency_steps_total")
         .inspect(|(.., value)| assert_eq!(*value, DebugValue::Counter(1)))
         .map(|(key, ..)| {
-            key.key().labels().map(|label| label.value()).collect::<Vec<_>>().join(" ")
+            key.key()
+                .labels()
+                .map(|label| label.value())
+                .collect::<Vec<_>>()
+                .join(" ")
+                .trim()
+                .to_owned()
         })
         .collect();
     series.sort();
     assert_eq!(
         series,
         [
-            "charge ran",
-            "charge resumed",
-            "charge step_invalid",
+            "charge executed",
+            "charge rejected step_invalid",
+            "charge replayed",
             "sms cleared",
             "sms failed",
-            "sms outcome_unknown"
+            "sms rejected outcome_unknown"
         ]
     );
 

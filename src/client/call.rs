@@ -19,7 +19,7 @@ pub struct CallInfo {
     pub(super) key: Option<HeaderValue>,
     pub(super) attempts: u32,
     is_replay: bool,
-    is_outcome_unknown: bool,
+    may_have_taken_effect: bool,
     earlier_failures: Vec<StatusCode>,
 }
 
@@ -46,8 +46,8 @@ impl CallInfo {
     /// refusal. Do not repeat such a call under a new key before you have found out.
     ///
     /// A [`KeyLayer`](super::KeyLayer) alone judges by the one result that it sees.
-    pub fn is_outcome_unknown(&self) -> bool {
-        self.is_outcome_unknown
+    pub fn may_have_taken_effect(&self) -> bool {
+        self.may_have_taken_effect
     }
 
     /// The 4xx and 5xx statuses that were retried, oldest first, but for those that only said that
@@ -61,19 +61,19 @@ impl CallInfo {
             key,
             attempts,
             is_replay: false,
-            is_outcome_unknown: false,
+            may_have_taken_effect: false,
             earlier_failures: Vec::new(),
         }
     }
 
     pub(super) fn answered(self, answer: Answer<'_>) -> Self {
-        let is_outcome_unknown =
-            answer.leaves_doubt() || (self.is_outcome_unknown && !answer.is_conclusive());
-        Self { is_replay: answer.is_replay, is_outcome_unknown, ..self }
+        let may_have_taken_effect =
+            answer.leaves_doubt() || (self.may_have_taken_effect && !answer.is_conclusive());
+        Self { is_replay: answer.is_replay, may_have_taken_effect, ..self }
     }
 
     pub(super) fn unanswered(self) -> Self {
-        Self { is_outcome_unknown: true, ..self }
+        Self { may_have_taken_effect: true, ..self }
     }
 
     /// The call as its next attempt finds it.

@@ -27,7 +27,7 @@
 //!   To survive your own crash, set the header yourself: [derive](derive_key) the key from ids, or
 //!   [make one](random_key) and store it before sending.
 //! - **The server must honour the key.** A retried POST runs twice on one that ignores it.
-//! - **A failed call may have taken effect.** Ask [`CallInfo::is_outcome_unknown`] before you
+//! - **A failed call may have taken effect.** Ask [`CallInfo::may_have_taken_effect`] before you
 //!   take a 401 or a 429 for a refusal.
 //! - **Follow redirects outside these layers, if you can.** A POST that reqwest turned into a GET
 //!   is not sent again, but that cannot always be told if its body is empty or other middleware
@@ -61,6 +61,6 @@ pub use backoff::Backoff;
 pub use builder::RetryLayerBuilder;
 pub use call::{CallError, CallErrorKind, CallFuture, CallInfo};
 #[cfg(feature = "tonic")]
-pub use grpc::GrpcRetry;
+pub use grpc::{GrpcFuture, GrpcRetry, GrpcRetryLayer};
 pub use key::{KeyLayer, Keyed, derive_key, random_key};
 pub use retry::{Retry, RetryLayer};

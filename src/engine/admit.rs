@@ -29,7 +29,7 @@ use crate::{
 const LONGEST_POLL: Duration = Duration::from_millis(250);
 
 /// A request, as far as the engine needs to know it.
-pub(crate) struct Bid {
+pub(crate) struct Identity {
     pub(crate) workspace: WorkspaceTag,
     pub(crate) id: RecordId,
     /// The id that format version 1 may have given this request, if that is another.
@@ -67,20 +67,20 @@ enum Answer {
 pub(crate) async fn admit(
     front: &Arc<impl Front>,
     caller: Caller,
-    bid: &mut Bid,
+    identity: &mut Identity,
     key: &mut KeyBytes,
     mut before_wait: impl FnMut(),
 ) -> Admission {
     let engine = front.engine();
-    let mut claim = match new_claim(engine, bid.id, bid.fingerprint) {
+    let mut claim = match new_claim(engine, identity.id, identity.fingerprint) {
         Ok(claim) => claim,
         Err(error) => return Admission::Refused(Refusal::Store(error)),
     };
-    caller.open_work(&engine.tracker, bid.workspace);
+    caller.open_work(&engine.tracker, identity.workspace);
     let mut waiting = None;
     let (number, sent_at, steps) = loop {
         let sent_at = engine.store.has_leases().then(Instant::now);
-        let refusal = match ask(engine, bid, &mut claim, sent_at).await {
+        let refusal = match ask(engine, identity, &mut claim, sent_at).await {
             Ok(Answer::Granted { attempt, steps }) => break (attempt.max(1), sent_at, steps),
             Ok(Answer::Existing(record)) => match judge(engine, &claim, record) {
                 Ok(response) => return Admission::Replay(response),
@@ -96,7 +96,7 @@ pub(crate) async fn admit(
                 }
             }
             Refusal::Store(error) if waiting.is_none() && may_run_unprotected(engine, &error) => {
-                match overload(engine, bid) {
+                match overload(engine, identity) {
                     Some(refusal) => return Admission::Refused(refusal),
                     None => break (0, None, Vec::new()),
                 }
@@ -105,12 +105,15 @@ pub(crate) async fn admit(
         }
     };
 
-    telemetry::outcome(&bid.id, if number == 0 { Outcome::Unprotected } else { Outcome::Executed });
+    telemetry::outcome(
+        &identity.id,
+        if number == 0 { Outcome::Unprotected } else { Outcome::Executed },
+    );
     if number > 1 {
-        telemetry::takeover(&bid.id, number);
+        telemetry::takeover(&identity.id, number);
     }
     let (key, lease) = (std::mem::take(key), Lease::new(claim, sent_at));
-    let attempt = Attempt::new(front.clone(), key, bid.workspace, number, lease);
+    let attempt = Attempt::new(front.clone(), key, identity.workspace, number, lease);
     if !steps.is_empty() {
         attempt.resume(steps);
     }
@@ -134,17 +137,17 @@ fn new_claim(engine: &Engine, id: RecordId, fingerprint: Fingerprint) -> Result<
 
 async fn ask(
     engine: &Engine,
-    bid: &mut Bid,
+    identity: &mut Identity,
     claim: &mut Claim,
     sent_at: Option<Instant>,
 ) -> Result<Answer, Refusal> {
-    if let Some(id) = bid.former_id.take()
+    if let Some(id) = identity.former_id.take()
         && Box::pin(engine.store.lookup(&id)).await.map_err(Refusal::Store)?.is_some()
     {
-        (bid.id, *claim) =
-            (*id, Claim::on_terms(*id, bid.fingerprint, *claim.owner(), engine.terms));
+        (identity.id, *claim) =
+            (*id, Claim::on_terms(*id, identity.fingerprint, *claim.owner(), engine.terms));
     }
-    if let Some(refusal) = overload(engine, bid) {
+    if let Some(refusal) = overload(engine, identity) {
         // An engine that takes no new claims still replays.
         return match Box::pin(engine.store.lookup(claim.id())).await.map_err(Refusal::Store)? {
             Some(record) if *record.state() != RecordState::Lapsed => Ok(Answer::Existing(record)),
@@ -152,7 +155,7 @@ async fn ask(
         };
     }
 
-    let unanswered = Unanswered { engine, claim, workspace: bid.workspace, sent_at };
+    let unanswered = Unanswered { engine, claim, workspace: identity.workspace, sent_at };
     let answer = match engine.store.claim(claim).await {
         // The process was paused, and another attempt may have run meanwhile.
         Ok(ClaimOutcome::Granted { .. })
@@ -196,11 +199,11 @@ impl Drop for Unanswered<'_> {
 }
 
 #[inline]
-fn overload(engine: &Engine, bid: &Bid) -> Option<Refusal> {
-    if engine.tracker.is_draining() && !bid.is_sub_request && !is_inside_handler(engine) {
+fn overload(engine: &Engine, identity: &Identity) -> Option<Refusal> {
+    if engine.tracker.is_draining() && !identity.is_sub_request && !is_inside_handler(engine) {
         return Some(Refusal::Draining);
     }
-    engine.tracker.is_at_cap(bid.workspace).then_some(Refusal::TooMuchDetached)
+    engine.tracker.is_at_cap(identity.workspace).then_some(Refusal::TooMuchDetached)
 }
 
 fn may_run_unprotected(engine: &Engine, error: &StoreError) -> bool {

@@ -101,7 +101,7 @@ impl Attempt {
     /// Whether another attempt may be running: there is no claim, it was taken over or abandoned,
     /// or no renewal has reached the store for a whole lease. The last case heals if one does.
     ///
-    /// Check it before a step that cannot be undone. That narrows the window for a second run,
+    /// Check it before an effect that cannot be undone. That narrows the window for a second run,
     /// but cannot close it.
     pub fn is_lease_lost(&self) -> bool {
         !self.is_protected() || self.0.lease.is_lost()

@@ -26,7 +26,7 @@ mod timed_store;
 mod tracker;
 mod undo;
 
-pub(crate) use admit::{Admission, Bid, Refusal, admit};
+pub(crate) use admit::{Admission, Identity, Refusal, admit};
 pub use attempt::Attempt;
 pub(crate) use attempt::KeyBytes;
 pub use options::{OnFailure, OnLapse, OnMismatch, OnStoreError};

@@ -16,7 +16,8 @@ pub(crate) struct OpenStep<'a> {
     name: &'a str,
     /// Its start is noted, and its closure has not been called.
     has_unused_start: bool,
-    has_run: bool,
+    /// Where the value comes from, in the words of the metric.
+    source: &'static str,
 }
 
 impl<'a> OpenStep<'a> {
@@ -27,7 +28,7 @@ impl<'a> OpenStep<'a> {
         }
         attempt.engine().store.untimed().check_steps().map_err(StepRefusal::Unsupported)?;
         attempt.steps().enter(name).map_err(StepRefusal::Misuse)?;
-        let step = Self { attempt, name, has_unused_start: false, has_run: false };
+        let step = Self { attempt, name, has_unused_start: false, source: "replayed" };
         // An earlier try at this step may have left a write behind.
         save(attempt).await?;
         Ok(step)
@@ -58,7 +59,7 @@ impl<'a> OpenStep<'a> {
 
     /// Stores the step's success. `json` is `None` if its value has none.
     pub(crate) async fn keep(&mut self, json: Option<Vec<u8>>) -> Result<(), StepRefusal> {
-        self.has_run = true;
+        self.source = "executed";
         {
             let mut steps = self.attempt.steps();
             let state = steps.done(json);
@@ -73,7 +74,7 @@ impl<'a> OpenStep<'a> {
             self.attempt.steps().current().map(|state| matches!(state, StepState::Done(_)));
         match has_value {
             Some(true) => Ok(()),
-            Some(false) => self.keep(json).await,
+            Some(false) => self.keep(json).await.inspect(|()| self.source = "supplied"),
             None => Err(StepRefusal::Misuse(Misuse::NotUnknown)),
         }
     }
@@ -105,11 +106,7 @@ impl<'a> OpenStep<'a> {
         };
         let value = value.map_err(|problem| StepRefusal::Misuse(Misuse::Undecodable(problem)))?;
         self.attempt.steps().pass(self.name);
-        telemetry::step(
-            self.attempt.record_id(),
-            self.name,
-            if self.has_run { "ran" } else { "resumed" },
-        );
+        telemetry::step(self.attempt.record_id(), self.name, self.source);
         Ok(value)
     }
 }
@@ -143,8 +140,8 @@ impl OpenStep<'_> {
         let stored =
             self.attempt.cipher().read_steps(record.ok_or(StepRefusal::ClaimLost)?.steps());
         let stored = stored.map_err(|_| StepRefusal::Unsaved)?;
-        self.has_run = self.attempt.steps().adopt(self.name, stored);
-        Ok(self.has_run)
+        self.source = "executed";
+        Ok(self.attempt.steps().adopt(self.name, stored))
     }
 }
 

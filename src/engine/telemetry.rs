@@ -96,12 +96,12 @@ pub(super) fn lapse(id: &RecordId, lapse: Lapse) {
 
 pub(crate) fn step(id: &RecordId, step: &str, outcome: &'static str) {
     tracing::debug!(%id, step, outcome, "a step has ended");
-    count!("idempotency_steps_total", "step" => step.to_owned(), "outcome" => outcome);
+    count!("idempotency_steps_total", "step" => step.to_owned(), "outcome" => outcome, "code" => "");
 }
 
-pub(crate) fn step_refused(id: &RecordId, step: &str, outcome: &'static str, detail: &str) {
-    tracing::warn!(%id, step, outcome, detail, "a step has no value");
-    count!("idempotency_steps_total", "step" => step.to_owned(), "outcome" => outcome);
+pub(crate) fn step_refused(id: &RecordId, step: &str, code: &'static str, detail: &str) {
+    tracing::warn!(%id, step, code, detail, "a step has no value");
+    count!("idempotency_steps_total", "step" => step.to_owned(), "outcome" => "rejected", "code" => code);
 }
 
 pub(super) fn gave_up(id: &RecordId) {

@@ -2,7 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
-use bytes::Buf;
+use bytes::{Buf, Bytes};
 
 use super::varint;
 
@@ -16,7 +16,7 @@ const RESOLVED: u8 = 3;
 /// All the steps of one record, in one buffer that a store keeps unchanged.
 #[derive(Clone, PartialEq, Eq)]
 // One word wide, since every record and every granted claim has room for it.
-pub struct StoredSteps(Arc<Vec<u8>>);
+pub struct StoredSteps(Arc<Bytes>);
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Step {
@@ -55,7 +55,7 @@ pub(crate) struct MalformedSteps;
 
 impl StoredSteps {
     /// Wraps bytes that a store has read back.
-    pub fn from_bytes(bytes: impl Into<Vec<u8>>) -> Self {
+    pub fn from_bytes(bytes: impl Into<Bytes>) -> Self {
         Self(Arc::new(bytes.into()))
     }
 

@@ -98,8 +98,8 @@ impl<E: IntoResponse> IntoResponse for StepError<E> {
     }
 }
 
-/// The key is freed whatever the profile says of failures: either nothing was committed, or the
-/// record was too, and a finished record is never released.
+/// The failure is never recorded: either nothing was committed, or the record was too. The key is
+/// freed, unless the handler has marked an effect or `OnFailure::Lapse` is set.
 #[cfg(any(feature = "postgres-core", feature = "sqlite"))]
 impl IntoResponse for super::transaction::CommitError {
     fn into_response(self) -> Response {

@@ -107,7 +107,7 @@ impl<St: IdempotencyStore> IdempotencyLayerBuilder<St> {
         pattern: impl Into<String>,
         settings: impl FnOnce(RouteBuilder) -> RouteBuilder,
     ) -> Self {
-        self.routes.push((pattern.into(), settings(RouteBuilder::default())));
+        self.routes.push((pattern.into(), settings(RouteBuilder::new())));
         self
     }
 
@@ -158,7 +158,8 @@ impl<St: IdempotencyStore> IdempotencyLayerBuilder<St> {
         self
     }
 
-    /// Refuses a covered request that has no key, with `key_missing`. By default it passes through.
+    /// Refuses a covered request that has no key, with `key_missing`. By default it passes
+    /// through, except under [`Profile::webhook`].
     pub fn require_key(mut self, is_required: bool) -> Self {
         self.settings.requires_key = Some(is_required);
         self
@@ -186,7 +187,8 @@ impl<St: IdempotencyStore> IdempotencyLayerBuilder<St> {
         self
     }
 
-    /// When two payloads are the same. Default: [`Payload::bytes`].
+    /// When two payloads are the same. Default: [`Payload::bytes`], but [`Profile::webhook`] ignores
+    /// the body.
     pub fn payload(mut self, payload: Payload) -> Self {
         self.settings.payload = Some(payload);
         self
@@ -204,7 +206,8 @@ impl<St: IdempotencyStore> IdempotencyLayerBuilder<St> {
         self
     }
 
-    /// What a retry gets when the first run may have taken effect but left no record. Default: [`OnLapse::TakeOver`].
+    /// What a retry gets when the first run may have taken effect but left no record.
+    /// Default: [`OnLapse::TakeOver`].
     pub fn on_lapse(mut self, action: OnLapse) -> Self {
         self.settings.engine.on_lapse = action;
         self
@@ -305,7 +308,8 @@ impl<St: IdempotencyStore> IdempotencyLayerBuilder<St> {
         self
     }
 
-    /// How long a record lasts from its key's first use. Default: 24 hours.
+    /// How long a record lasts from its key's first use, or from its latest step. Default: 24 hours,
+    /// or four days under [`Profile::webhook`].
     pub fn ttl(mut self, ttl: Duration) -> Self {
         self.settings.ttl = Some(ttl);
         self
@@ -343,8 +347,8 @@ impl<St: IdempotencyStore> IdempotencyLayerBuilder<St> {
         self
     }
 
-    /// How much memory all request bodies, recordings and unread replays and streams may take
-    /// together. Default: 1 GiB.
+    /// How much memory the layer may hold in all: request bodies, responses that are being stored,
+    /// and responses that their callers have not read yet. Default: 1 GiB.
     ///
     /// Past it a request gets `overloaded`, and a response reaches its first caller but is not kept.
     /// One workspace can take three quarters of it. Bodies of up to 16 KiB are not counted, and
@@ -361,7 +365,7 @@ impl<St: IdempotencyStore> IdempotencyLayerBuilder<St> {
         self
     }
 
-    /// How much work without a caller makes the layer refuse new claims with `overloaded`.
+    /// How many handlers may go on after their callers have left, before new keys get `overloaded`.
     /// Default: 10,000. One workspace is refused at three quarters of it.
     pub fn max_detached(mut self, limit: usize) -> Self {
         self.settings.engine.max_detached = limit;

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     engine::Engine,
     profile::Rejection,
-    request::{NoBid, RequestError, Workspace},
+    request::{RequestError, Unidentified, Workspace},
     store::{IdempotencyStore, RecordId},
 };
 
@@ -98,12 +98,12 @@ impl<St: IdempotencyStore> IdempotencyLayer<St> {
         let key = reader.key(&head.method, &head.headers).filter(|_| reader.covers(&head));
         let mut key =
             key.unwrap_or_else(|| Err(reader.keys.missing())).map_err(Rejection::bad_request)?;
-        let (bid, _) = reader.read(&mut key, &mut head, body, &engine.memory).await;
-        bid.map(|bid| bid.id).map_err(|no_bid| {
-            Rejection::bad_request(match no_bid {
-                NoBid::Keyless => reader.keys.missing(),
-                NoBid::Refused(error) => error,
-                NoBid::Answered(_) => RequestError::WorkspaceMissing,
+        let (identity, _) = reader.read(&mut key, &mut head, body, &engine.memory).await;
+        identity.map(|identity| identity.id).map_err(|why| {
+            Rejection::bad_request(match why {
+                Unidentified::Keyless => reader.keys.missing(),
+                Unidentified::Refused(error) => error,
+                Unidentified::Answered(_) => RequestError::WorkspaceMissing,
             })
         })
     }

@@ -1,13 +1,12 @@
 use std::time::Duration;
 
-use http::{Method, StatusCode};
+use http::Method;
 
 use super::settings::Settings;
-use crate::{engine::OnFailure, request::Payload, response::StatusFn};
+use crate::{engine::OnFailure, request::Payload};
 
 /// The settings of one [route](crate::IdempotencyLayerBuilder::route). Each that is not given here
 /// is the layer's, and means the same.
-#[derive(Default)]
 #[must_use]
 pub struct RouteBuilder {
     is_covered: Option<bool>,
@@ -16,7 +15,6 @@ pub struct RouteBuilder {
     ttl: Option<Duration>,
     payload: Option<Payload>,
     on_failure: Option<OnFailure>,
-    is_recorded: Option<StatusFn>,
 }
 
 impl RouteBuilder {
@@ -51,9 +49,9 @@ impl RouteBuilder {
         Self { on_failure: Some(action), ..self }
     }
 
-    /// Which statuses are recorded.
-    pub fn record_if(self, predicate: impl Fn(StatusCode) -> bool + Send + Sync + 'static) -> Self {
-        Self { is_recorded: Some(std::sync::Arc::new(predicate)), ..self }
+    pub(super) fn new() -> Self {
+        let (is_covered, methods, requires_key, ttl, payload, on_failure) = Default::default();
+        Self { is_covered, methods, requires_key, ttl, payload, on_failure }
     }
 
     pub(super) fn over(self, layer: Settings) -> Settings {
@@ -65,7 +63,6 @@ impl RouteBuilder {
             ttl: self.ttl.or(layer.ttl),
             payload: self.payload.or(layer.payload),
             on_failure: self.on_failure.or(layer.on_failure),
-            is_recorded: self.is_recorded.or(layer.is_recorded),
             ..layer
         }
     }

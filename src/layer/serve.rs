@@ -16,10 +16,10 @@ use super::{
 };
 use crate::{
     box_error::BoxError,
-    engine::{Admission, Attempt, Bid, Ending, Outcome, Outliving, Run, admit},
+    engine::{Admission, Attempt, Ending, Identity, Outcome, Outliving, Run, admit},
     header::IDEMPOTENCY_UNPROTECTED,
     profile::Rejection,
-    request::{ContentType, Key, NoBid, RequestBody, Wire},
+    request::{ContentType, Key, RequestBody, Unidentified, Wire},
     response::{ResponseBody, capture, replay},
 };
 
@@ -47,7 +47,7 @@ where
     Outliving::new(head.extensions.remove(), |caller| async move {
         let rest = 'rest: {
             let (reader, memory, mut wire) = (&rules.reader, &rules.engine.memory, Wire::default());
-            let (mut bid, body) = if reader.is_plain() {
+            let (mut identity, body) = if reader.is_plain() {
                 match reader.read_plain(&key, &head, pin!(body), memory, &mut wire).await {
                     Ok(read) => read,
                     Err(error) => {
@@ -57,9 +57,9 @@ where
             } else {
                 wire = Wire::of(&head, ContentType::of(&head.headers));
                 match Box::pin(reader.read(&mut key, &mut head, body, memory)).await {
-                    (Ok(bid), body) => (bid, body),
-                    (Err(no_bid), body) => {
-                        break 'rest without_bid(&rules, no_bid, inner, head, body, wire);
+                    (Ok(identity), body) => (identity, body),
+                    (Err(why), body) => {
+                        break 'rest unidentified(&rules, why, inner, head, body, wire);
                     }
                 }
             };
@@ -68,8 +68,8 @@ where
                 .extensions
                 .get::<Attempt>()
                 .filter(|outer| outer.is_open() && rules.made(outer));
-            bid.is_sub_request = outer.is_some();
-            if outer.is_some_and(|outer| is_same_record(outer, &bid)) {
+            identity.is_sub_request = outer.is_some();
+            if outer.is_some_and(|outer| is_same_record(outer, &identity)) {
                 break 'rest ResponseFuture::passed(
                     inner.call(Request::from_parts(head, body)),
                     None,
@@ -80,17 +80,19 @@ where
             // A ready service may hold a permit, which a waiting duplicate has no use for.
             let mut is_ready = true;
             let before_wait = || (inner, is_ready) = (inner.clone(), false);
-            let answer = match admit(&rules, caller, &mut bid, &mut key.bytes, before_wait).await {
+            let answer = match admit(&rules, caller, &mut identity, &mut key.bytes, before_wait)
+                .await
+            {
                 Admission::Run(run) => {
                     break 'rest execute(&rules, run, inner, is_ready, head, body, wire);
                 }
                 Admission::Replay(record) => {
-                    replay(&rules.engine, &rules.renderer, &bid, &head.headers, wire, record)
+                    replay(&rules.engine, &rules.renderer, &identity, &head.headers, wire, record)
                 }
                 Admission::Refused(refusal) => Err(Rejection::refused(refusal)),
             };
             let answer =
-                answer.unwrap_or_else(|why| rules.reject(Some(&bid.id), why, wire.is_grpc));
+                answer.unwrap_or_else(|why| rules.reject(Some(&identity.id), why, wire.is_grpc));
             if !reader.payload.is_unread() {
                 return Ok(answer);
             }
@@ -101,9 +103,9 @@ where
     })
 }
 
-fn without_bid<S, ReqBody, ResBody>(
+fn unidentified<S, ReqBody, ResBody>(
     rules: &Arc<Rules>,
-    no_bid: NoBid,
+    why: Unidentified,
     mut inner: S,
     mut head: Parts,
     body: ReqBody,
@@ -119,16 +121,18 @@ where
     ReqBody: Body<Error: Into<BoxError>> + Send + 'static,
     ResBody: Body<Error: Send> + Send + 'static,
 {
-    let answer = match no_bid {
-        NoBid::Keyless => {
+    let answer = match why {
+        Unidentified::Keyless => {
             // Whatever its head says, this is not the request that had a key.
             if head.extensions.get::<Attempt>().is_some_and(|outer| rules.made(outer)) {
                 head.extensions.remove::<Attempt>();
             }
             return pass(rules, &mut inner, Request::from_parts(head, body)).boxed();
         }
-        NoBid::Refused(error) => rules.reject(None, Rejection::bad_request(error), wire.is_grpc),
-        NoBid::Answered(answer) => answer.map(|body| ResponseBody::whole(body, None)),
+        Unidentified::Refused(error) => {
+            rules.reject(None, Rejection::bad_request(error), wire.is_grpc)
+        }
+        Unidentified::Answered(answer) => answer.map(|body| ResponseBody::whole(body, None)),
     };
     after_upload(rules, &head, body, answer).boxed()
 }
@@ -194,8 +198,8 @@ where
 
 /// Whether a clone of this layer further out has claimed this very request. The payload may have
 /// been rewritten since.
-fn is_same_record(outer: &Attempt, bid: &Bid) -> bool {
+fn is_same_record(outer: &Attempt, identity: &Identity) -> bool {
     let claim = outer.claim();
-    (*claim.id() == bid.id || Some(claim.id()) == bid.former_id.as_deref())
-        && claim.fingerprint().endpoint() == bid.fingerprint.endpoint()
+    (*claim.id() == identity.id || Some(claim.id()) == identity.former_id.as_deref())
+        && claim.fingerprint().endpoint() == identity.fingerprint.endpoint()
 }

@@ -80,6 +80,11 @@ impl Settings {
             "payload",
             "`key_from` needs the body, which `Payload::unread` leaves unread",
         )?;
+        ConfigError::unless(
+            !self.payload.as_ref().is_some_and(|payload| payload.has_stray_numbers),
+            "payload",
+            "`with_numbers_by_value` needs `Payload::canonical_json`",
+        )?;
         let is_plain = |byte: u8| byte.is_ascii_graphic() && !b"<>\"".contains(&byte);
         let is_url = |url: &String| {
             url.bytes().all(is_plain) && (url.starts_with('/') || url.contains("://"))

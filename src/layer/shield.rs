@@ -40,13 +40,15 @@ use crate::engine::Outliving;
 ///     .layer(TimeoutLayer::with_status_code(StatusCode::GATEWAY_TIMEOUT, Duration::from_secs(30)));
 /// ```
 ///
-/// Once the layer has asked the store for a key, everything between the two runs to its end, under
-/// the layer's deadline, cap and drain. Before that, and for a request without a key, a drop is a
-/// drop. The shield looks for the key itself, so middleware that sets it belongs further out.
+/// Once the layer has begun to claim the key, the middleware between the two finishes even if the
+/// caller hangs up. The layer's `detached_deadline` and `max_detached` limit it, and `drain` waits
+/// for it. Before that, or without a key, a hang-up cancels the request as usual. The shield looks
+/// for the key itself, so middleware that sets it belongs further out.
 ///
 /// A layer whose own work can still fail after the handler, such as one that commits a transaction,
 /// belongs inside the idempotency layer: otherwise a success is recorded that did not last.
 #[derive(Clone)]
+#[must_use]
 pub struct ShieldLayer {
     routes: Arc<Routes>,
 }
@@ -110,6 +112,7 @@ where
 
 pin_project! {
     /// The response future of [`Shield`].
+    #[must_use = "futures do nothing unless they are polled"]
     pub struct ShieldFuture<F: Future> {
         #[pin]
         kind: Kind<F>,

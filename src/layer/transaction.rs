@@ -16,45 +16,43 @@ use crate::{
     store::{NotCommitted, StoreError, StoredResponse},
 };
 
-/// Why a SQL store's `commit` failed. Retrying the request with its key is always safe.
+/// Why a SQL store's `commit` or `commit_statement` failed. Retrying the request with its key is
+/// always safe.
 ///
-/// With the `axum` feature it is a response that says so: `in_flight` for a lost claim, and
-/// `store_unavailable` otherwise.
+/// `commit` has rolled the transaction back, unless the error is [`Store`](Self::Store). After
+/// `commit_statement`, roll it back yourself.
+///
+/// With the `axum` feature it is a response: `in_flight` for a lost claim, and `store_unavailable`
+/// otherwise.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum CommitError {
-    /// The attempt holds no claim in this store, as after a takeover. The transaction was rolled
-    /// back.
-    #[error("the attempt holds no claim in this store, so its transaction was rolled back")]
+    /// The attempt holds no claim in this store, as after a takeover.
+    #[error("the attempt holds no claim in this store, so its transaction cannot commit")]
     ClaimLost,
-    /// The response's body broke. The transaction was rolled back.
-    #[error("the response body broke, so the transaction was rolled back: {0}")]
+    /// The response's body broke.
+    #[error("the response body broke, so the transaction cannot commit: {0}")]
     Body(#[source] Box<dyn Error + Send + Sync>),
     /// The database failed. If it was the reply to `COMMIT` that was lost, both the rows and the
     /// record may be there, and a retry is replayed.
     #[error(transparent)]
     Store(#[from] StoreError),
     /// The attempt is a [`Runner`](crate::Runner)'s, whose record holds a result and not a response.
-    /// The transaction was rolled back.
-    #[error(
-        "a response cannot be committed for a runner's attempt, so the transaction was rolled back"
-    )]
-    NoResponse,
-    /// This attempt has already finished its record, as by an earlier `commit`. This transaction
-    /// was rolled back.
+    #[error("a response cannot be committed for a runner's attempt")]
+    RunnerAttempt,
+    /// This attempt has already finished its record, as by an earlier `commit`.
     #[error("the attempt has already committed its record, so this transaction was rolled back")]
     AlreadyCommitted,
     /// An earlier statement failed, after which PostgreSQL can only roll back, or SQLite has.
     #[error("an earlier statement of the transaction failed, so it was rolled back")]
     Aborted,
-    /// A serialization failure, a deadlock or a busy SQLite file rolled the transaction back. The
-    /// handler may run it again, with the same attempt. The source is the `sqlx::Error`.
+    /// A serialization failure, a deadlock or a busy SQLite file. The handler may run the
+    /// transaction again, with the same attempt. The source is the `sqlx::Error`.
     #[error("the transaction could not be serialized with another, and was rolled back: {0}")]
-    Serialization(#[source] Box<dyn Error + Send + Sync>),
-    /// A deferred constraint or trigger refused the handler's rows, and the transaction was rolled
-    /// back. The source is the `sqlx::Error`.
+    Conflict(#[source] Box<dyn Error + Send + Sync>),
+    /// A deferred constraint or trigger refused the handler's rows. The source is the `sqlx::Error`.
     #[error("a deferred constraint or trigger refused the transaction: {0}")]
-    Refused(#[source] Box<dyn Error + Send + Sync>),
+    Constraint(#[source] Box<dyn Error + Send + Sync>),
 }
 
 #[cfg(feature = "postgres-core")]
@@ -92,7 +90,8 @@ impl PostgresStore {
     /// the record up, and answers 503 in the handler's place if it is not there.
     ///
     /// A transaction under a role that cannot see the store's table, as after `SET LOCAL ROLE`,
-    /// needs `GRANT EXECUTE ON FUNCTION idempotency_records_finish` for that role.
+    /// needs `GRANT EXECUTE ON FUNCTION idempotency_records_finish` for that role. The function's
+    /// name starts with the table's.
     ///
     /// # Errors
     ///
@@ -128,7 +127,7 @@ impl PostgresStore {
     ///     attempt: Attempt,
     /// ) -> Result<impl IntoResponse> {
     ///     let failed = |_| StatusCode::INTERNAL_SERVER_ERROR;
-    ///     let (statement, response) = store.statement(&attempt, "ordered".into_response()).await?;
+    ///     let (statement, response) = store.commit_statement(&attempt, "ordered".into_response()).await?;
     ///     let save = sqlx::query(AssertSqlSafe(statement.sql())).bind(statement.parameter());
     ///     save.execute(&mut *transaction).await.map_err(failed)?;
     ///     transaction.commit().await.map_err(failed)?;
@@ -141,13 +140,14 @@ impl PostgresStore {
     /// place if it is not there.
     ///
     /// A transaction under a role that cannot see the store's table needs
-    /// `GRANT EXECUTE ON FUNCTION idempotency_records_write` for that role.
+    /// `GRANT EXECUTE ON FUNCTION idempotency_records_write` for that role. The function's name
+    /// starts with the table's.
     ///
     /// # Errors
     ///
     /// If the attempt has no claim or is a runner's, the body breaks, or the schema lacks its
     /// [migration](crate::store::PostgresStoreBuilder::migration_sql). Roll the transaction back.
-    pub async fn statement<B>(
+    pub async fn commit_statement<B>(
         &self,
         attempt: &Attempt,
         response: Response<B>,
@@ -173,7 +173,7 @@ where
     B: Body,
     B::Error: Into<Box<dyn Error + Send + Sync>>,
 {
-    let rules = Rules::of(attempt).ok_or(CommitError::NoResponse)?;
+    let rules = Rules::of(attempt).ok_or(CommitError::RunnerAttempt)?;
     if !attempt.is_protected() || !attempt.engine().has_shared_store() {
         return Err(CommitError::ClaimLost);
     }
@@ -208,10 +208,10 @@ pub(super) fn explain(attempt: &Attempt, why: NotCommitted) -> CommitError {
             attempt.note_lost();
             CommitError::ClaimLost
         }
-        NotCommitted::AlreadyFinished => CommitError::AlreadyCommitted,
+        NotCommitted::AlreadyCommitted => CommitError::AlreadyCommitted,
         NotCommitted::Aborted => CommitError::Aborted,
-        NotCommitted::Serialization(error) => CommitError::Serialization(error.into()),
-        NotCommitted::Refused(error) => CommitError::Refused(error.into()),
+        NotCommitted::Conflict(error) => CommitError::Conflict(error.into()),
+        NotCommitted::Constraint(error) => CommitError::Constraint(error.into()),
         NotCommitted::Store(error) => CommitError::Store(error),
     }
 }

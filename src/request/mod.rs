@@ -21,7 +21,7 @@ pub(crate) use error::{KeyAbsence, RequestError};
 pub(crate) use key::{InvalidKey, Key, KeySyntax, MAX_CHARS as MAX_KEY_CHARS};
 pub(crate) use key_rules::{KeyCheck, KeyFn, KeyRules};
 pub use payload::Payload;
-pub(crate) use reader::{IdScope, NoBid, Reader};
+pub(crate) use reader::{IdScope, Reader, Unidentified};
 pub(crate) use upload::discard;
 pub(crate) use wire::Wire;
 pub use workspace::Workspace;

@@ -31,6 +31,8 @@ use crate::{
 pub struct Payload {
     body: BodyRule,
     headers: Vec<HeaderName>,
+    /// It was told how to compare numbers, but does not compare JSON.
+    pub(crate) has_stray_numbers: bool,
 }
 
 #[derive(Clone, Default)]
@@ -68,7 +70,8 @@ impl Payload {
     /// The body's JSON value: member order, white space and escapes do not matter.
     ///
     /// Nothing is rounded or dropped, so repeated members count, and `1` differs from `1.0` unless
-    /// you add [`with_numbers_by_value`](Self::with_numbers_by_value). These bodies are compared as [`bytes`](Self::bytes):
+    /// you add [`with_numbers_by_value`](Self::with_numbers_by_value).
+    /// These bodies are compared as [`bytes`](Self::bytes):
     ///
     /// - one whose `Content-Type` is present and neither `application/json` nor `*+json`;
     /// - one that is not valid JSON;
@@ -82,7 +85,7 @@ impl Payload {
     pub fn canonical_json_ignoring<T: AsRef<str>>(members: impl IntoIterator<Item = T>) -> Self {
         let ignored =
             members.into_iter().map(|member| json::member_path(member.as_ref())).collect();
-        Self { body: BodyRule::Json { ignored, numbers: Numbers::AsWritten }, headers: Vec::new() }
+        Self { body: BodyRule::Json { ignored, numbers: Numbers::AsWritten }, ..Self::default() }
     }
 
     /// What a closure makes of the request head and the whole body.
@@ -101,7 +104,7 @@ impl Payload {
         let digest = move |head: &Parts, body: &[u8]| {
             Hasher::new(Domain::Custom).raw(essence(head, body).as_ref()).finish()
         };
-        Self { body: BodyRule::Custom(Arc::new(digest)), headers: Vec::new() }
+        Self { body: BodyRule::Custom(Arc::new(digest)), ..Self::default() }
     }
 
     /// Nothing of the body, which streams to the handler as it would without the layer. For large
@@ -112,19 +115,21 @@ impl Payload {
     /// a timeout. Before a replay or a rejection the body is read and thrown away. A caller who
     /// sends `Expect: 100-continue` is answered first.
     pub fn unread() -> Self {
-        Self { body: BodyRule::Unread, headers: Vec::new() }
+        Self { body: BodyRule::Unread, ..Self::default() }
     }
 
     pub(crate) fn ignored() -> Self {
-        Self { body: BodyRule::Ignored, headers: Vec::new() }
+        Self { body: BodyRule::Ignored, ..Self::default() }
     }
 
     /// Makes [canonical JSON](Self::canonical_json) compare numbers by their exact value, so that `1`,
-    /// `1.0` and `10e-1` are the same. Nothing is rounded. Other payloads stay as they are.
+    /// `1.0` and `10e-1` are the same. Nothing is rounded. After any other payload, the layer fails
+    /// to build.
     #[must_use]
     pub fn with_numbers_by_value(mut self) -> Self {
-        if let BodyRule::Json { numbers, .. } = &mut self.body {
-            *numbers = Numbers::ByValue;
+        match &mut self.body {
+            BodyRule::Json { numbers, .. } => *numbers = Numbers::ByValue,
+            _ => self.has_stray_numbers = true,
         }
         self
     }

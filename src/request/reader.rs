@@ -22,7 +22,7 @@ use super::{
 use crate::{
     body::Chunks,
     box_error::BoxError,
-    engine::{Attempt, Bid, Quota, WorkspaceTag},
+    engine::{Attempt, Identity, Quota, WorkspaceTag},
     format::{Digest, Fingerprint, RecordId},
 };
 
@@ -46,8 +46,8 @@ pub(crate) enum IdScope {
     Request,
 }
 
-/// Why a request that was read makes no bid.
-pub(crate) enum NoBid {
+/// Why a request that was read belongs to no record.
+pub(crate) enum Unidentified {
     /// Its body has no key, and needs none.
     Keyless,
     Refused(RequestError),
@@ -116,7 +116,7 @@ impl Reader {
         body: Pin<&mut B>,
         memory: &Arc<Quota>,
         wire: &mut Wire,
-    ) -> Result<(Bid, RequestBody<B>), RequestError> {
+    ) -> Result<(Identity, RequestBody<B>), RequestError> {
         let content_type = ContentType::of(&head.headers);
         *wire = Wire::of(head, content_type);
         let workspace = self.workspace.find(head)?;
@@ -126,8 +126,8 @@ impl Reader {
             upload::read(&head.headers, body, self.max_bytes, memory, |chunk| hasher.update(chunk));
         let Upload { mut chunks, trailers, charge } = upload.await?;
         let payload = self.payload.finish(&mut hasher, head, &mut chunks);
-        let bid = self.bid(&workspace, key, head, content_type, payload);
-        Ok((bid, RequestBody::buffered(chunks, trailers, charge)))
+        let identity = self.identify(&workspace, key, head, content_type, payload);
+        Ok((identity, RequestBody::buffered(chunks, trailers, charge)))
     }
 
     /// Identifies the request, and fills in a pending key. The body comes back in any case.
@@ -137,17 +137,17 @@ impl Reader {
         head: &mut Parts,
         body: B,
         memory: &Arc<Quota>,
-    ) -> (Result<Bid, NoBid>, RequestBody<B>) {
+    ) -> (Result<Identity, Unidentified>, RequestBody<B>) {
         let workspace = match self.workspace.extract(head).await {
-            Ok(workspace) => workspace.map_err(NoBid::Refused),
-            Err(answer) => Err(NoBid::Answered(answer)),
+            Ok(workspace) => workspace.map_err(Unidentified::Refused),
+            Err(answer) => Err(Unidentified::Answered(answer)),
         };
         // A request that may yet turn out to have no key needs no workspace so far.
         let may_be_keyless = self.keys.from_request.is_some() && !self.keys.is_required;
         if self.payload.is_unread() || (workspace.is_err() && !may_be_keyless) {
-            let bid = workspace
-                .map(|workspace| self.bid_for(&workspace, key, head, &mut Chunks::default()));
-            return (bid, RequestBody::new(body));
+            let identity = workspace
+                .map(|workspace| self.identify_body(&workspace, key, head, &mut Chunks::default()));
+            return (identity, RequestBody::new(body));
         }
 
         let tag = workspace.as_ref().map_or(WorkspaceTag::of(&[]), |workspace| workspace.tag);
@@ -156,40 +156,53 @@ impl Reader {
                 .await;
         let Upload { mut chunks, trailers, charge } = match upload {
             Ok(upload) => upload,
-            Err(error) => return (Err(NoBid::Refused(error)), RequestBody::default()),
+            Err(error) => return (Err(Unidentified::Refused(error)), RequestBody::default()),
         };
-        let bid = self.fill_in(key, head, &mut chunks).and(workspace);
-        let bid = bid.map(|workspace| self.bid_for(&workspace, key, head, &mut chunks));
-        (bid, RequestBody::buffered(chunks, trailers, charge))
+        let identity = self.fill_in(key, head, &mut chunks).and(workspace);
+        let identity =
+            identity.map(|workspace| self.identify_body(&workspace, key, head, &mut chunks));
+        (identity, RequestBody::buffered(chunks, trailers, charge))
     }
 
-    fn fill_in(&self, key: &mut Key, head: &Parts, body: &mut Chunks) -> Result<(), NoBid> {
+    fn fill_in(&self, key: &mut Key, head: &Parts, body: &mut Chunks) -> Result<(), Unidentified> {
         if let Some(find) = &self.keys.from_request {
             let found = self.keys.in_body(find, head, body.make_contiguous());
-            *key = found.map_err(NoBid::Refused)?.ok_or(NoBid::Keyless)?;
+            *key = found.map_err(Unidentified::Refused)?.ok_or(Unidentified::Keyless)?;
         }
         Ok(())
     }
 
-    fn bid_for(&self, workspace: &Found, key: &Key, head: &Parts, body: &mut Chunks) -> Bid {
+    fn identify_body(
+        &self,
+        workspace: &Found,
+        key: &Key,
+        head: &Parts,
+        body: &mut Chunks,
+    ) -> Identity {
         let content_type = ContentType::of(&head.headers);
         let mut hasher = self.payload.hasher(content_type);
         body.iter().for_each(|chunk| hasher.update(chunk));
-        self.bid(workspace, key, head, content_type, self.payload.finish(&mut hasher, head, body))
+        self.identify(
+            workspace,
+            key,
+            head,
+            content_type,
+            self.payload.finish(&mut hasher, head, body),
+        )
     }
 
     #[inline]
-    fn bid(
+    fn identify(
         &self,
         workspace: &Found,
         key: &Key,
         head: &Parts,
         content_type: ContentType<'_>,
         payload: Digest,
-    ) -> Bid {
+    ) -> Identity {
         let fingerprint =
             Fingerprint::new(endpoint::digest(head, self.path.as_ref(), content_type), payload);
-        Bid {
+        Identity {
             workspace: workspace.tag,
             id: self.id(workspace, key.as_bytes(), &fingerprint),
             former_id: key

@@ -6,7 +6,7 @@ use http_body::Body;
 
 use super::{body::ResponseBody, draft::is_tunnel, trailers::announce_trailers};
 use crate::{
-    engine::{Bid, Charge, Engine, Outcome, telemetry},
+    engine::{Charge, Engine, Identity, Outcome, telemetry},
     format::{Decoded, StoredResponse},
     profile::{Rejection, Renderer, grpc},
     request::Wire,
@@ -15,7 +15,7 @@ use crate::{
 pub(crate) fn replay<B: Body>(
     engine: &Engine,
     renderer: &Renderer,
-    bid: &Bid,
+    identity: &Identity,
     request: &HeaderMap,
     wire: Wire,
     record: StoredResponse,
@@ -28,7 +28,7 @@ pub(crate) fn replay<B: Body>(
             return Err(Rejection::not_stored(status, location));
         }
         Ok(Decoded::Failed) => return Err(Rejection::original_failed()),
-        Err(error) => return Err(Rejection::unreadable_record(&bid.id, error)),
+        Err(error) => return Err(Rejection::unreadable_record(&identity.id, error)),
     };
     if is_tunnel(status, wire) {
         return Err(Rejection::not_stored(status, None));
@@ -51,18 +51,18 @@ pub(crate) fn replay<B: Body>(
     let mut response = Response::new(if wire.is_head && body.is_empty() {
         ResponseBody::omitted()
     } else {
-        ResponseBody::whole(charged(engine, bid, body)?, trailers)
+        ResponseBody::whole(charged(engine, identity, body)?, trailers)
     });
     *response.status_mut() = status;
     *response.headers_mut() = headers;
     response.extensions_mut().insert(Outcome::Replayed);
-    telemetry::outcome(&bid.id, Outcome::Replayed);
+    telemetry::outcome(&identity.id, Outcome::Replayed);
     Ok(response)
 }
 
 /// A replay that is a copy lasts until its caller has read it.
 #[inline]
-fn charged(engine: &Engine, bid: &Bid, body: Bytes) -> Result<Bytes, Rejection> {
+fn charged(engine: &Engine, identity: &Identity, body: Bytes) -> Result<Bytes, Rejection> {
     struct Charged {
         body: Bytes,
         _charge: Charge,
@@ -76,7 +76,7 @@ fn charged(engine: &Engine, bid: &Bid, body: Bytes) -> Result<Bytes, Rejection> 
 
     let mut charge = Charge::default();
     if engine.copies_replays()
-        && !engine.memory.allowance(bid.workspace).raise(&mut charge, body.len())
+        && !engine.memory.allowance(identity.workspace).raise(&mut charge, body.len())
     {
         return Err(Rejection::no_memory());
     }

@@ -73,7 +73,7 @@ impl<St: IdempotencyStore> RunnerBuilder<St> {
         self
     }
 
-    /// How long a record lasts from its key's first use. Default: 24 hours.
+    /// How long a record lasts from its key's first use, or from its latest step. Default: 24 hours.
     pub fn ttl(mut self, ttl: Duration) -> Self {
         self.settings.ttl = ttl;
         self
@@ -105,7 +105,8 @@ impl<St: IdempotencyStore> RunnerBuilder<St> {
         self
     }
 
-    /// How much such work makes the runner refuse new keys with `overloaded`. Default: 10,000.
+    /// How many jobs may go on after their futures were dropped, before new keys get `overloaded`.
+    /// Default: 10,000.
     pub fn max_detached(mut self, limit: usize) -> Self {
         self.settings.max_detached = limit;
         self

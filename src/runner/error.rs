@@ -4,7 +4,7 @@ use crate::profile::Rejection;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum RunError<E> {
-    /// The work ran, and returned this error.
+    /// The work ran, and returned this error. Match on it to reach it: it is not the `source`.
     #[error("{0}")]
     Failed(E),
     /// The work did not run this time, or it failed at a step whose outcome is unknown or whose
@@ -18,7 +18,8 @@ impl<E> RunError<E> {
     /// a result: acknowledge the message, or set it aside for a person.
     ///
     /// It is `true` for every [`Failed`](Self::Failed), since only you know which of your errors
-    /// pass. Delivering again is always safe.
+    /// pass. That includes a `step_invalid` which your work returned, and which repeats until the code
+    /// is fixed. Delivering again is always safe.
     pub fn should_redeliver(&self) -> bool {
         match self {
             Self::Failed(_) => true,

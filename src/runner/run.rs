@@ -5,8 +5,8 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::{error::RunError, result};
 use crate::{
     engine::{
-        Admission, Attempt, Bid, Charge, Ending, Engine, Front, Outcome, Outliving, Run, Settings,
-        WorkspaceTag, admit, telemetry,
+        Admission, Attempt, Charge, Ending, Engine, Front, Identity, Outcome, Outliving, Run,
+        Settings, WorkspaceTag, admit, telemetry,
     },
     format::{Fingerprint, RecordId, StoredResponse},
     profile::Rejection,
@@ -91,19 +91,20 @@ impl<St: IdempotencyStore> Runner<St> {
         T: Serialize + DeserializeOwned + Send + 'static,
         E: Send + 'static,
     {
-        let Some(mut bid) = bid(workspace.as_ref(), key.as_ref(), payload.as_ref()) else {
+        let Some(mut identity) = identify(workspace.as_ref(), key.as_ref(), payload.as_ref())
+        else {
             let empty = RequestError::KeyInvalid(InvalidKey::Empty);
             return Err(rejected(None, Rejection::bad_request(empty)));
         };
         let (mut key, shared) = (key.as_ref().into(), self.shared.clone());
         Outliving::new(None, |caller| async move {
-            match admit(&shared, caller, &mut bid, &mut key, || {}).await {
+            match admit(&shared, caller, &mut identity, &mut key, || {}).await {
                 Admission::Run(run) => execute(run, work, shared.max_result_bytes).await,
-                Admission::Replay(record) => result::decode(&bid.id, record)
-                    .inspect(|_| telemetry::outcome(&bid.id, Outcome::Replayed))
-                    .map_err(|rejection| rejected(Some(&bid.id), rejection)),
+                Admission::Replay(record) => result::decode(&identity.id, record)
+                    .inspect(|_| telemetry::outcome(&identity.id, Outcome::Replayed))
+                    .map_err(|rejection| rejected(Some(&identity.id), rejection)),
                 Admission::Refused(refusal) => {
-                    Err(rejected(Some(&bid.id), Rejection::refused(refusal)))
+                    Err(rejected(Some(&identity.id), Rejection::refused(refusal)))
                 }
             }
         })
@@ -128,8 +129,8 @@ impl<St: IdempotencyStore> Runner<St> {
 }
 
 /// `None` if the key is empty.
-fn bid(workspace: &[u8], key: &[u8], payload: &[u8]) -> Option<Bid> {
-    (!key.is_empty()).then(|| Bid {
+fn identify(workspace: &[u8], key: &[u8], payload: &[u8]) -> Option<Identity> {
+    (!key.is_empty()).then(|| Identity {
         workspace: WorkspaceTag::of(workspace),
         id: RecordId::of_runner(workspace, key),
         former_id: None,

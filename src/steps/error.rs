@@ -11,7 +11,7 @@ use crate::{
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum StepError<E> {
-    /// The step ran, and returned this error.
+    /// The step ran, and returned this error. Match on it to reach it: it is not the `source`.
     // Not `transparent`, which needs `E: Error`, and so would keep `?` from taking a boxed error.
     #[error("{0}")]
     Failed(E),
@@ -37,12 +37,12 @@ impl<E> StepError<E> {
 }
 
 /// A [`StepError`] before it is put in words.
-pub(crate) enum Stop<E> {
+pub(crate) enum NoValue<E> {
     Failed(E),
     Refused(StepRefusal),
 }
 
-impl<E> From<StepRefusal> for Stop<E> {
+impl<E> From<StepRefusal> for NoValue<E> {
     fn from(refusal: StepRefusal) -> Self {
         Self::Refused(refusal)
     }
@@ -52,14 +52,14 @@ impl<E> From<StepRefusal> for Stop<E> {
 pub(crate) async fn report<T, E>(
     attempt: &Attempt,
     name: &str,
-    step: impl Future<Output = Result<T, Stop<E>>>,
+    step: impl Future<Output = Result<T, NoValue<E>>>,
 ) -> Result<T, StepError<E>> {
-    step.instrument(tracing::info_span!("step", name)).await.map_err(|stop| match stop {
-        Stop::Failed(error) => {
+    step.instrument(tracing::info_span!("step", step = name)).await.map_err(|stop| match stop {
+        NoValue::Failed(error) => {
             telemetry::step(attempt.record_id(), name, "failed");
             StepError::Failed(error)
         }
-        Stop::Refused(refusal) => {
+        NoValue::Refused(refusal) => {
             attempt.note_refused_step(name);
             let rejection = Rejection::of_step(name, refusal).of_record(Some(attempt.record_id()));
             telemetry::step_refused(

@@ -2,7 +2,7 @@ use std::convert::Infallible;
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::error::{StepError, Stop, report};
+use super::error::{NoValue, StepError, report};
 use crate::{
     engine::{Attempt, OpenStep},
     format::json,
@@ -30,14 +30,17 @@ impl Attempt {
     /// }
     /// ```
     ///
-    /// - Entering a step [marks an effect](Self::mark_effect), so the retry after a failure is a
-    ///   takeover. A profile that replays failures needs [`OnFailure::Lapse`](crate::OnFailure::Lapse).
+    /// - If the handler fails after it has entered a step, the key stays bound to this request, and
+    ///   the retry resumes. The `ietf` and `stripe` profiles replay failures instead, so set
+    ///   [`OnFailure::Lapse`](crate::OnFailure::Lapse) with them.
     /// - Values are stored as JSON, and errors are not. Return a declined card as a value.
     /// - Every attempt must take the same steps, one at a time and in the same order.
     /// - A record holds 256 steps, with 1 MiB of values in all. A name has 1 to 100 bytes, and
     ///   appears in logs, metrics and rejections.
     ///
-    /// `key` has the form of a UUID. It depends on the record's id, the fingerprint and `name`.
+    /// `key` has the form of a UUID. It depends on the record's id, the fingerprint and `name`. It
+    /// is not what [`derive_key`](Self::derive_key) gives, so moving a call into a step changes the
+    /// key that its provider sees.
     ///
     /// # Errors
     ///
@@ -52,7 +55,7 @@ impl Attempt {
             let mut step = OpenStep::enter(self, name).await?;
             if step.is_due()? {
                 let key = self.record_id().step_key(self.claim().fingerprint(), name);
-                let json = json::encode(&work(key).await.map_err(Stop::Failed)?);
+                let json = json::encode(&work(key).await.map_err(NoValue::Failed)?);
                 step.keep(json).await?;
             }
             Ok(step.value()?)
@@ -61,7 +64,7 @@ impl Attempt {
     }
 
     /// A [step](Self::step) that runs at most once, for an effect that must not be repeated and
-    /// takes no key, such as many an SMS gateway's. It costs one more store call, which notes its
+    /// takes no key, such as sending an SMS. It costs one more store call, which notes its
     /// start, and is as durable as the store.
     ///
     /// If it returns an error, is dropped or dies with its process, nobody knows whether it took
@@ -75,10 +78,8 @@ impl Attempt {
     ///     match attempt.step_once("sms", send_sms).await {
     ///         Err(error) if error.is_outcome_unknown() => match find_sms().await {
     ///             Some(id) => Ok(attempt.supply_step("sms", id).await?),
-    ///             None => {
-    ///                 attempt.clear_step("sms").await?;
-    ///                 attempt.step_once("sms", send_sms).await
-    ///             }
+    ///             // The earlier attempt may only be paused, and yet send it.
+    ///             None => Err(error),
     ///         },
     ///         result => result,
     ///     }
@@ -98,7 +99,7 @@ impl Attempt {
             let mut step = OpenStep::enter(self, name).await?;
             if step.is_due()? {
                 step.start_once().await?;
-                let json = json::encode(&work().await.map_err(Stop::Failed)?);
+                let json = json::encode(&work().await.map_err(NoValue::Failed)?);
                 step.keep(json).await?;
             }
             Ok(step.value()?)
@@ -107,7 +108,8 @@ impl Attempt {
     }
 
     /// Says that a step whose outcome is unknown, or whose value was not kept, succeeded with
-    /// `value`. The step is then done, and the handler goes on to the next.
+    /// `value`. The step is then done, and the handler goes on to the next. A step that has a value
+    /// keeps it, and that one is returned.
     ///
     /// # Errors
     ///

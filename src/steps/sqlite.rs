@@ -44,13 +44,14 @@ impl SqliteStore {
     /// # Errors
     ///
     /// See [`StepError`].
-    pub async fn step<'a, T, E, Fut>(
+    pub async fn step<'a, T, E, F, Fut>(
         &'a self,
         attempt: &'a Attempt,
         name: &'a str,
-        work: impl FnOnce(PendingStep<'a, T>) -> Fut,
+        work: F,
     ) -> Result<T, StepError<E>>
     where
+        F: FnOnce(PendingStep<'a, T>) -> Fut,
         Fut: Future<Output = Result<(), E>>,
         T: Serialize + DeserializeOwned,
     {

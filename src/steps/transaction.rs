@@ -4,14 +4,14 @@ use std::{fmt, marker::PhantomData};
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::error::{StepError, Stop, report};
+use super::error::{NoValue, StepError, report};
 use crate::{
     engine::{Attempt, OpenStep, StepRefusal},
     format::json,
     store::{IdempotencyStore, Statement, Transactional},
 };
 
-/// A step that is yet to be written in the handler's transaction.
+/// Makes the statement that stores a step's value. A SQL store's `step` gives it to its closure.
 pub struct PendingStep<'a, T> {
     store: &'a dyn Transactional,
     attempt: &'a Attempt,
@@ -51,7 +51,7 @@ where
             // Only the store knows: a commit can land although it reports an error, and a savepoint
             // can be undone although it reports none.
             if !step.confirm().await? {
-                result.map_err(Stop::Failed)?;
+                result.map_err(NoValue::Failed)?;
             }
         }
         Ok(step.value()?)

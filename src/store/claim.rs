@@ -21,7 +21,7 @@ impl Owner {
     }
 }
 
-/// One request's bid for a key. The same value goes to every store call for that request.
+/// One request's claim on a key. The same value goes to every store call for that request.
 #[derive(Clone, Debug)]
 pub struct Claim {
     id: RecordId,

@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// Makes an [`Attempt`] to call a handler with. It holds a real claim in a store of its own, so its
-/// steps work.
+/// steps work. A SQL store's `commit` and `step` fail with it, so test those under a real layer.
 ///
 /// ```
 /// use tower_idempotency::testing::TestAttempt;

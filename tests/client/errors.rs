@@ -61,7 +61,7 @@ async fn a_transports_own_timeout_is_a_timeout() {
     ] {
         let error = result.unwrap_err();
         assert_eq!(error.kind(), CallErrorKind::TimedOut);
-        assert!(error.call().is_outcome_unknown());
+        assert!(error.call().may_have_taken_effect());
     }
 }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use tokio::net::TcpSocket;
 use tonic::{Code, Request, Response, Status, transport::Channel};
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse, health_client::HealthClient};
+use tower::Layer;
 use tower_idempotency::{
     OnFailure,
     client::{Backoff, CallInfo, RetryLayer, RetryLayerBuilder},
@@ -23,7 +24,7 @@ async fn send(
     channel: &Channel,
     request: Request<HealthCheckRequest>,
 ) -> Checked {
-    let channel = retries.build().unwrap().grpc(channel.clone(), [CHECK]).unwrap();
+    let channel = retries.build().unwrap().grpc([CHECK]).unwrap().layer(channel.clone());
     HealthClient::new(channel).check(request).await
 }
 
@@ -46,7 +47,7 @@ async fn a_lost_reply_is_replayed() {
     let result = check(retries(), &server.channel).await;
     let call = info(&result);
     assert_eq!((server.app.runs(), call.attempts()), (1, 6));
-    assert!(call.is_replay() && !call.is_outcome_unknown());
+    assert!(call.is_replay() && !call.may_have_taken_effect());
     assert_eq!(call.earlier_failures(), [502, 503, 503]);
     let key = call.key().unwrap().to_str().unwrap().to_owned();
     assert_eq!(server.seen("idempotency-key"), vec![Some(key); 6]);
@@ -72,7 +73,7 @@ async fn a_status_is_judged_as_its_http_counterpart() {
     for (script, status, runs, is_unknown) in cases {
         let server = GrpcServer::start(builder(), script, &[]).await;
         let result = check(retries(), &server.channel).await;
-        let found = (code(&result), server.app.runs(), info(&result).is_outcome_unknown());
+        let found = (code(&result), server.app.runs(), info(&result).may_have_taken_effect());
         assert_eq!(found, (status, runs, is_unknown), "{script:?}");
     }
 }
@@ -116,7 +117,7 @@ async fn a_callers_key_that_was_used_up_before_leaves_the_outcome_unknown() {
         request.metadata_mut().insert("idempotency-key", "order-1".parse().unwrap());
         let result = send(retries(), &server.channel, request).await;
         let call = info(&result);
-        assert_eq!((code(&result), call.is_outcome_unknown()), (status, is_unknown));
+        assert_eq!((code(&result), call.may_have_taken_effect()), (status, is_unknown));
         assert_eq!((call.attempts(), server.app.runs()), (1, 1));
     }
 }
@@ -143,7 +144,7 @@ async fn the_callers_timeout_is_for_the_whole_call() {
     request.set_timeout(4 * SECOND);
     let result = send(retries(), &server.channel, request).await;
     assert_eq!((code(&result), info(&result).attempts()), (Code::DeadlineExceeded, 2));
-    assert!(info(&result).is_outcome_unknown());
+    assert!(info(&result).may_have_taken_effect());
     let left = server.seen("grpc-timeout").remove(1).unwrap();
     assert!(left.strip_suffix('m').unwrap().parse::<u32>().unwrap() <= 3001, "{left}");
 }
@@ -168,7 +169,7 @@ async fn a_request_over_the_limit_is_sent_once_with_a_key() {
 fn a_method_must_be_a_whole_path() {
     for methods in [&[][..], &[""], &["Check"], &["/a.B"], &["a.B/C"], &["/a.B/*"], &[CHECK, "/a/"]]
     {
-        let error = RetryLayer::new().grpc((), methods.iter().copied()).unwrap_err();
+        let error = RetryLayer::new().grpc(methods.iter().copied()).unwrap_err();
         assert!(error.to_string().contains("/package.Service/Method"), "{methods:?}");
     }
 }

@@ -5,6 +5,7 @@ use tokio::{sync::oneshot, time::timeout};
 use tonic::{Code, Request, Status, Streaming, client::Grpc};
 use tonic_health::pb::{HealthCheckRequest as Message, health_client::HealthClient};
 use tonic_prost::ProstCodec;
+use tower::Layer;
 use tower_idempotency::client::RetryLayer;
 
 use crate::{grpc_server::*, support::*};
@@ -21,7 +22,8 @@ async fn echo(
     unary: &str,
     messages: impl Stream<Item = Message> + Send + 'static,
 ) -> Result<Streaming<Message>, Status> {
-    let mut client = Grpc::new(RetryLayer::new().grpc(server.channel.clone(), [unary]).unwrap());
+    let mut client =
+        Grpc::new(RetryLayer::new().grpc([unary]).unwrap().layer(server.channel.clone()));
     client.ready().await.unwrap();
     let call =
         client.streaming(Request::new(messages), ECHO.parse().unwrap(), ProstCodec::default());
@@ -59,7 +61,7 @@ async fn a_stream_that_is_whole_from_the_start_is_sent_once_without_a_key() {
 #[tokio::test]
 async fn a_reply_that_never_ends_is_not_waited_for() {
     let server = GrpcServer::start(builder(), &[], &[]).await;
-    let channel = RetryLayer::new().grpc(server.channel.clone(), [CHECK]).unwrap();
+    let channel = RetryLayer::new().grpc([CHECK]).unwrap().layer(server.channel.clone());
     let mut replies = HealthClient::new(channel).watch(message("")).await.unwrap().into_inner();
     assert_eq!(replies.message().await.unwrap().unwrap().status, 1);
     assert_eq!((server.app.runs(), server.seen("idempotency-key")), (1, vec![None]));

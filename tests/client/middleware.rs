@@ -85,7 +85,7 @@ async fn a_request_that_became_a_get_is_not_sent_again() {
         let client = client(retries().attempt_timeout(3 * SECOND)).build();
         let result = client.post(url(&server)).body(body).send().await;
         assert_eq!((app.runs(), info(&result).attempts()), (1, 1), "{location}");
-        assert!(info(&result).is_outcome_unknown());
+        assert!(info(&result).may_have_taken_effect());
     }
 }
 

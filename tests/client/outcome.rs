@@ -29,7 +29,7 @@ async fn a_refusal_does_not_hide_an_attempt_that_ran() {
         };
         let app = app.map(|router| router.layer(axum::middleware::from_fn(guard)));
         let (reply, call) = call(&app).await;
-        assert_eq!((reply.status, call.is_outcome_unknown(), app.runs()), (status, true, 1));
+        assert_eq!((reply.status, call.may_have_taken_effect(), app.runs()), (status, true, 1));
     }
 }
 
@@ -63,7 +63,7 @@ async fn only_a_success_or_a_replay_ends_the_doubt() {
         (&["502", "hang"], true, &[502]),
     ] {
         let done = exchange(RetryLayer::new(), post("k"), answers).await;
-        assert_eq!(done.call().is_outcome_unknown(), is_unknown, "{answers:?}");
+        assert_eq!(done.call().may_have_taken_effect(), is_unknown, "{answers:?}");
         let failures = done.call().earlier_failures().iter().map(StatusCode::as_u16);
         assert_eq!(failures.collect::<Vec<u16>>(), earlier, "{answers:?}");
     }

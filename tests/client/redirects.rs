@@ -66,7 +66,7 @@ async fn a_request_that_became_a_get_is_not_sent_again() {
             let result = client.oneshot(to(&server, method.clone(), body)).await;
             let case = format!("{method} {status} {location}, {} bytes", body.len());
             assert_eq!((app.runs(), info(&result).attempts()), (1, 1), "{case}");
-            assert!(info(&result).is_outcome_unknown(), "{case}");
+            assert!(info(&result).may_have_taken_effect(), "{case}");
             assert_eq!(result.unwrap().status(), if location == "/busy" { 409 } else { 503 });
         }
     }

@@ -49,7 +49,7 @@ async fn the_wait_ends_with_the_overall_timeout() {
     let start = Instant::now();
     let done = exchange(RetryLayer::new(), post("k"), &[IN_FLIGHT]).await;
     assert!((115..=120).contains(&start.elapsed().as_secs()), "{:?}", start.elapsed());
-    assert!(done.call().is_outcome_unknown());
+    assert!(done.call().may_have_taken_effect());
 }
 
 #[tokio::test(start_paused = true)]

@@ -121,7 +121,7 @@ impl Shop {
             return Ok((StatusCode::BAD_GATEWAY, step.await?).into_response());
         }
         let response = (StatusCode::CREATED, order).into_response();
-        let (statement, response) = self.store.statement(&attempt, response).await?;
+        let (statement, response) = self.store.commit_statement(&attempt, response).await?;
         run(statement).await?;
         Ok(response.into_response())
     }

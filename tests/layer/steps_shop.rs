@@ -77,7 +77,7 @@ pub(crate) struct Stepless(ModelStore, Option<StoredSteps>);
 
 impl Stepless {
     pub(crate) fn granting(steps: &[u8]) -> Self {
-        Self(ModelStore::default(), Some(StoredSteps::from_bytes(steps)))
+        Self(ModelStore::default(), Some(StoredSteps::from_bytes(steps.to_vec())))
     }
 }
 

@@ -1,4 +1,4 @@
-//! The layer among tower-http's, in the order of `docs/layer-order.md`.
+//! The layer among tower-http's, in the order of `docs/layer.md`.
 
 use axum::extract::Request;
 use http::StatusCode;

@@ -224,14 +224,14 @@ async fn each_failure_says_what_it_is_and_leaves_the_attempt_usable() {
 
             let twins = shop.order("INSERT INTO orders VALUES (1)").await;
             let error = shop.commit(twins, &attempt).await.unwrap_err();
-            assert!(matches!(error, CommitError::Refused(_)), "{error}");
+            assert!(matches!(error, CommitError::Constraint(_)), "{error}");
             assert!(error.to_string().contains("orders_id_key"), "{error}");
 
             let begin = "BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT FROM orders";
             let stale = shop.pool.begin_with(begin).await.unwrap();
             shop.run("UPDATE idempotency_records SET attempt = attempt").await;
             let error = shop.commit(stale, &attempt).await.unwrap_err();
-            assert!(matches!(error, CommitError::Serialization(_)), "{error}");
+            assert!(matches!(error, CommitError::Conflict(_)), "{error}");
 
             let response = shop.commit(shop.order("").await, &attempt).await;
             let second = shop.order("DELETE FROM orders").await;

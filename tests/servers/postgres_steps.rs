@@ -59,7 +59,7 @@ async fn release_runs(url: &str) {
 #[tokio::test]
 async fn the_samples_open_and_a_finished_record_drops_its_steps() {
     let ((url, store), claim) = (with_samples().await, sample_claim());
-    let steps = Some(StoredSteps::from_bytes(b"\x01\x01\x06charge\x017\x00\x03sms"));
+    let steps = Some(StoredSteps::from_bytes(&b"\x01\x01\x06charge\x017\x00\x03sms"[..]));
     assert_eq!(store.lookup(claim.id()).await.unwrap().unwrap().steps(), steps.as_ref());
     assert_eq!(store.claim(&claim).await.unwrap(), ClaimOutcome::granted_with_steps(3, steps));
     store.complete(&claim, &StoredResponse::from_bytes(&b"\x01\x03"[..])).await.unwrap();
@@ -101,7 +101,7 @@ async fn a_takeover_gets_the_step_whose_commit_it_waited_for() {
         until_rows(&url, waiting, 1).await;
         raw_sql("COMMIT").execute(&mut handler).await.unwrap();
     };
-    let granted = ClaimOutcome::granted_with_steps(2, Some(StoredSteps::from_bytes(b"late")));
+    let granted = ClaimOutcome::granted_with_steps(2, Some(StoredSteps::from_bytes(&b"late"[..])));
     assert_eq!(tokio::join!(store.claim(&claim), commit).0.unwrap(), granted);
 }
 
@@ -127,7 +127,7 @@ async fn without_the_migration_a_step_fails_before_it_runs() {
                 let Err(StepError::Rejected(rejection)) = step else { panic!("{step:?}") };
                 assert!(rejection.detail().contains("migration_sql"), "{rejection}");
             }
-            let refused = store.statement(&attempt, ().into_response()).await.err().unwrap();
+            let refused = store.commit_statement(&attempt, ().into_response()).await.err().unwrap();
             assert!(refused.to_string().contains("migration_sql"), "{refused}");
             "refused"
         }

@@ -61,7 +61,7 @@ async fn a_response_cannot_be_committed_for_a_runner() {
     let (pool, runner) = (shop.0.clone(), Runner::new(shop.1.clone()));
     let work = async |attempt| order(shop, attempt, Response::default()).await.map(drop);
     let result = runner.run("", "k", "", work).await;
-    assert!(matches!(result, Err(RunError::Failed(CommitError::NoResponse))), "{result:?}");
+    assert!(matches!(result, Err(RunError::Failed(CommitError::RunnerAttempt))), "{result:?}");
     assert_eq!(orders(&pool).await, 0);
     let number = async |attempt: Attempt| Ok::<_, Infallible>(attempt.number());
     assert_eq!(runner.run("", "k", "", number).await.unwrap(), 1);

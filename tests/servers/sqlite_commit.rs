@@ -68,13 +68,13 @@ async fn a_transaction_that_fails_records_nothing_and_can_be_run_again() {
         let (mut orphan, _) = shop.order().await;
         raw_sql("UPDATE orders SET parent = 99").execute(&mut *orphan).await.unwrap();
         let error = commit(&shop, orphan, &attempt).await.unwrap_err();
-        assert!(matches!(error, CommitError::Refused(_)), "{error:?}");
+        assert!(matches!(error, CommitError::Constraint(_)), "{error:?}");
 
         let mut stale = shop.pool.begin().await.unwrap();
         raw_sql("SELECT * FROM orders").execute(&mut *stale).await.unwrap();
         shop.run("CREATE TABLE later (unused)").await;
         let error = commit(&shop, stale, &attempt).await.unwrap_err();
-        assert!(matches!(error, CommitError::Serialization(_)), "{error:?}");
+        assert!(matches!(error, CommitError::Conflict(_)), "{error:?}");
 
         commit(&shop, shop.order().await.0, &attempt).await
     });

@@ -115,7 +115,7 @@ async fn the_sample_with_steps_opens() {
     }
     let (store, other) = (SqliteStore::open(scratch.file("shop.db")).await.unwrap(), claim(""));
     let claim = Claim::new(RecordId::from_bytes([3; 16]), *other.fingerprint(), *other.owner());
-    let steps = Some(StoredSteps::from_bytes(b"\x01\x01\x06charge\x0242"));
+    let steps = Some(StoredSteps::from_bytes(&b"\x01\x01\x06charge\x0242"[..]));
     assert_eq!(store.claim(&claim).await.unwrap(), ClaimOutcome::granted_with_steps(3, steps));
 }
 

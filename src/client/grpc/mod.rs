@@ -6,4 +6,4 @@ mod reply;
 mod service;
 mod status;
 
-pub use service::GrpcRetry;
+pub use service::{GrpcFuture, GrpcRetry, GrpcRetryLayer};

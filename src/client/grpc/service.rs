@@ -1,5 +1,7 @@
 use std::{
     error::Error,
+    fmt,
+    pin::Pin,
     sync::Arc,
     task::{Context, Poll},
 };
@@ -8,7 +10,7 @@ use futures_util::{FutureExt, future::BoxFuture};
 use http::{Request, Response};
 use tokio::{task::coop::unconstrained, time::Instant};
 use tonic::{Status, body::Body};
-use tower::{Service, ServiceExt};
+use tower::{Layer, Service, ServiceExt};
 
 use super::{deadline, read::Reader, reply::Reply, status};
 use crate::{
@@ -17,8 +19,8 @@ use crate::{
 };
 
 impl RetryLayer {
-    /// Wraps a tonic channel, to put a key on calls of the `unary` methods and retry them. Other
-    /// calls pass untouched.
+    /// Makes a layer for a tonic channel, which puts a key on calls of the `unary` methods and retries
+    /// them. Other calls pass untouched.
     ///
     /// The methods must be named, because tonic sends a unary call exactly as it sends a stream
     /// that has one message.
@@ -26,10 +28,11 @@ impl RetryLayer {
     /// ```
     /// use tonic::transport::Channel;
     /// use tonic_health::pb::health_client::HealthClient;
+    /// use tower::Layer;
     /// use tower_idempotency::client::RetryLayer;
     ///
     /// # fn wrap(channel: Channel) -> Result<(), tower_idempotency::ConfigError> {
-    /// let channel = RetryLayer::new().grpc(channel, ["/grpc.health.v1.Health/Check"])?;
+    /// let channel = RetryLayer::new().grpc(["/grpc.health.v1.Health/Check"])?.layer(channel);
     /// let client = HealthClient::new(channel);
     /// # Ok(()) }
     /// ```
@@ -37,18 +40,17 @@ impl RetryLayer {
     /// # Errors
     ///
     /// If there is no method, or one is not of the form `/package.Service/Method`.
-    pub fn grpc<S>(
-        &self,
-        channel: S,
+    pub fn grpc(
+        self,
         unary: impl IntoIterator<Item = impl Into<String>>,
-    ) -> Result<GrpcRetry<S>, ConfigError> {
+    ) -> Result<GrpcRetryLayer, ConfigError> {
         let unary: Arc<[String]> = unary.into_iter().map(Into::into).collect();
         ConfigError::unless(
             !unary.is_empty() && unary.iter().all(|path| is_method(path)),
             "grpc",
             "name each unary method in the form `/package.Service/Method`",
         )?;
-        Ok(GrpcRetry { inner: channel, layer: self.clone(), unary })
+        Ok(GrpcRetryLayer { retries: self, unary })
     }
 }
 
@@ -60,15 +62,29 @@ fn is_method(path: &str) -> bool {
     names.is_some_and(|(service, method)| is_name(service) && is_name(method))
 }
 
-/// The channel that [`RetryLayer::grpc`] makes, for a generated client.
+/// The layer that [`RetryLayer::grpc`] makes.
+#[derive(Clone, Debug)]
+pub struct GrpcRetryLayer {
+    retries: RetryLayer,
+    unary: Arc<[String]>,
+}
+
+impl<S> Layer<S> for GrpcRetryLayer {
+    type Service = GrpcRetry<S>;
+
+    fn layer(&self, inner: S) -> GrpcRetry<S> {
+        GrpcRetry { inner, layer: self.clone() }
+    }
+}
+
+/// The channel that [`GrpcRetryLayer`] makes, for a generated client.
 ///
 /// A unary call's [`CallInfo`] is in its response's extensions, or [in its
 /// status](CallInfo::from_status). Like [`Retry`](crate::client::Retry), it is always ready.
 #[derive(Clone, Debug)]
 pub struct GrpcRetry<S> {
     inner: S,
-    layer: RetryLayer,
-    unary: Arc<[String]>,
+    layer: GrpcRetryLayer,
 }
 
 impl<S, ResBody> Service<Request<Body>> for GrpcRetry<S>
@@ -81,7 +97,7 @@ where
 {
     type Response = Response<Body>;
     type Error = Status;
-    type Future = BoxFuture<'static, Result<Response<Body>, Status>>;
+    type Future = GrpcFuture;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Status>> {
         Poll::Ready(Ok(()))
@@ -90,11 +106,29 @@ where
     fn call(&mut self, request: Request<Body>) -> Self::Future {
         let inner = self.inner.clone();
         // A client's origin may put a prefix before the method.
-        if self.unary.iter().any(|method| request.uri().path().ends_with(method)) {
-            Box::pin(unary(self.layer.clone(), inner, request))
+        if self.layer.unary.iter().any(|method| request.uri().path().ends_with(method)) {
+            GrpcFuture(Box::pin(unary(self.layer.retries.clone(), inner, request)))
         } else {
-            Box::pin(untouched(inner, request))
+            GrpcFuture(Box::pin(untouched(inner, request)))
         }
+    }
+}
+
+/// The response future of [`GrpcRetry`].
+#[must_use = "futures do nothing unless they are polled"]
+pub struct GrpcFuture(BoxFuture<'static, Result<Response<Body>, Status>>);
+
+impl Future for GrpcFuture {
+    type Output = Result<Response<Body>, Status>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.0.as_mut().poll(cx)
+    }
+}
+
+impl fmt::Debug for GrpcFuture {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("GrpcFuture").finish_non_exhaustive()
     }
 }
 

@@ -1,4 +1,4 @@
-use std::{any::type_name, borrow::Cow, fmt::Display, sync::Arc};
+use std::{any::type_name, borrow::Cow, sync::Arc};
 
 use axum::{body::to_bytes, extract::FromRequestParts, response::IntoResponse};
 use bytes::Bytes;
@@ -12,17 +12,24 @@ const MAX_REJECTION_BYTES: usize = 16 << 20;
 /// An id that [`Workspace::extractor`] takes: an integer, a string or a `Uuid`.
 ///
 /// The workspace is the id's text, so `42` and `"42"` are the same one, and an operator can type it.
-pub trait WorkspaceId: Display + sealed::Sealed {}
+pub trait WorkspaceId: sealed::Sealed {}
 
 mod sealed {
     /// Any type's text could change between builds, which would make every live key new.
     #[allow(unreachable_pub, reason = "a bound of a public trait")]
-    pub trait Sealed {}
+    pub trait Sealed {
+        fn to_name(&self) -> Vec<u8>;
+    }
 }
 
 macro_rules! ids {
     ($($id:ty),+) => {$(
-        impl sealed::Sealed for $id {}
+        impl sealed::Sealed for $id {
+            fn to_name(&self) -> Vec<u8> {
+                self.to_string().into()
+            }
+        }
+
         impl WorkspaceId for $id {}
     )+};
 }
@@ -73,7 +80,7 @@ impl Workspace {
             Box::pin(async move {
                 let (state, id) = &*shared;
                 let rejection = match E::from_request_parts(head, state).await {
-                    Ok(extracted) => return Ok(id(extracted).to_string().as_bytes().into()),
+                    Ok(extracted) => return Ok(id(extracted).to_name().into()),
                     Err(rejection) => rejection.into_response(),
                 };
                 let (mut head, body) = rejection.into_parts();

@@ -55,8 +55,8 @@ pub(crate) struct Found {
 }
 
 impl Workspace {
-    /// The value of type `T` that your authentication put in the request's extensions. Prefer this
-    /// one: it survives token rotation.
+    /// The value of type `T` that your authentication put in the request's extensions. It
+    /// survives token rotation. If you authenticate in an axum extractor, use `Workspace::extractor`.
     ///
     /// The bytes must be the same in every build and on every instance, which `Hash` does not
     /// promise. For a numeric id, see [`from_fn`](Self::from_fn).
@@ -86,7 +86,7 @@ impl Workspace {
     /// ```
     /// # #[derive(Clone)] struct User { id: u64 }
     /// let workspace = tower_idempotency::Workspace::from_fn(|head| {
-    ///     Some(head.extensions.get::<User>()?.id.to_be_bytes())
+    ///     Some(head.extensions.get::<User>()?.id.to_string())
     /// });
     /// ```
     pub fn from_fn<F, T>(find: F) -> Self

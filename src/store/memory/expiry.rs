@@ -1,6 +1,6 @@
 use std::{collections::BTreeMap, sync::Mutex};
 
-use super::lanes::{Lane, Lanes};
+use super::per_thread::PerThread;
 use crate::{lock, store::RecordId};
 
 /// The most ids that are freed between two yields to the scheduler.
@@ -15,7 +15,7 @@ pub(super) const SPREAD: u64 = 999;
 /// An id may be stale, so the table checks the record before it removes it.
 #[derive(Default)]
 pub(super) struct ExpiryQueue {
-    lanes: Lanes<Mutex<BTreeMap<u64, Vec<Batch>>>>,
+    queues: PerThread<Mutex<BTreeMap<u64, Vec<Batch>>>>,
 }
 
 type Batch = Vec<RecordId>;
@@ -26,8 +26,8 @@ impl ExpiryQueue {
     }
 
     pub(super) fn push_exact(&self, id: RecordId, time: u64) {
-        let mut lane = lock(&self.lanes[Lane::of_this_thread()]);
-        let batches = lane.entry(time).or_default();
+        let mut queue = lock(self.queues.of_this_thread());
+        let batches = queue.entry(time).or_default();
         match batches.last_mut() {
             Some(batch) if batch.len() < BATCH => batch.push(id),
             Some(_) => {
@@ -41,9 +41,9 @@ impl ExpiryQueue {
 
     /// Takes a batch from a group whose time is `until` or earlier.
     pub(super) fn pop(&self, until: u64) -> Option<Batch> {
-        self.lanes.iter().find_map(|lane| {
-            let mut lane = lock(lane);
-            let mut group = lane.first_entry().filter(|group| *group.key() <= until)?;
+        self.queues.iter().find_map(|queue| {
+            let mut queue = lock(queue);
+            let mut group = queue.first_entry().filter(|group| *group.key() <= until)?;
             let batch = group.get_mut().pop();
             if group.get().is_empty() {
                 group.remove();
@@ -54,9 +54,9 @@ impl ExpiryQueue {
 
     /// When all of the first group will have expired.
     pub(super) fn next_due(&self) -> Option<u64> {
-        self.lanes
+        self.queues
             .iter()
-            .filter_map(|lane| lock(lane).keys().next().map(|time| time + SPREAD))
+            .filter_map(|queue| lock(queue).keys().next().map(|time| time + SPREAD))
             .min()
     }
 }

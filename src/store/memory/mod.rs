@@ -1,7 +1,7 @@
 mod admin;
 mod entry;
 mod expiry;
-mod lanes;
+mod per_thread;
 mod sweeper;
 mod table;
 

@@ -7,7 +7,7 @@ use tokio::{sync::watch, time::Instant};
 use super::{
     entry::{CLAIM_COST, Entry, Head, Open, State, finished_cost, unfinished_cost},
     expiry::{ExpiryQueue, SPREAD},
-    lanes::Padded,
+    per_thread::Padded,
 };
 use crate::store::{Claim, ClaimOutcome, Record, RecordId, StepWrite, StoredResponse};
 

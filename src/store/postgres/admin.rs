@@ -4,7 +4,7 @@ use sqlx::{FromRow, postgres::PgRow};
 
 use super::{
     arguments::Argument::{self, Bytes, Millis, Number},
-    database::{Database, Limit, Statement},
+    database::{Database, Limit, Query},
     failure::classify,
     statements::{IS_RUNNING, is_live, steps},
 };
@@ -100,7 +100,7 @@ impl AdminCalls<'_> {
         has_responses: bool,
     ) -> Result<Vec<T>, StoreError> {
         let statement =
-            Statement { sql: trusted(self.table.apply(sql)), stands_alone: false, has_responses };
+            Query { sql: trusted(self.table.apply(sql)), stands_alone: false, has_responses };
         let rows = self.database.run(&statement, arguments, Limit::after(Claim::DEFAULT_TIMEOUT));
         rows.await?.iter().map(|row| T::from_row(row).map_err(classify)).collect()
     }

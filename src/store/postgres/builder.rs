@@ -122,8 +122,8 @@ impl PostgresStoreBuilder {
     /// The additions to version 1 of the schema as plain SQL, for tables that you already have.
     ///
     /// It can be run more than once, and while instances serve. Until then the store works, and a
-    /// call that needs an addition fails with an error that says so. A store that connected before
-    /// the migration keeps no steps.
+    /// call that needs an addition fails with an error that says so. Restart each instance afterwards:
+    /// a store looks for the additions only as it connects.
     ///
     /// # Errors
     ///

@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{
     arguments::Argument::{self, Bytes, BytesArray, Flag, Millis, MillisArray, Number, Until},
-    database::{Database, Limit, Statement},
+    database::{Database, Limit, Query},
     failure::{Failure, classify, unavailable},
     statements::Statements,
 };
@@ -186,7 +186,7 @@ impl Calls {
 
     async fn find(
         &self,
-        statement: &Statement,
+        statement: &Query,
         arguments: &[Argument<'_>],
         limit: Limit,
     ) -> Result<Option<PgRow>, StoreError> {
@@ -196,7 +196,7 @@ impl Calls {
 
     async fn write(
         &self,
-        statement: &Statement,
+        statement: &Query,
         arguments: &[Argument<'_>],
         limit: Limit,
     ) -> Result<bool, StoreError> {
@@ -205,7 +205,7 @@ impl Calls {
 
     async fn receipts(
         &self,
-        statement: &Statement,
+        statement: &Query,
         arguments: &[Argument<'_>],
         limit: Limit,
     ) -> Answers<bool> {

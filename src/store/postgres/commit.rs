@@ -101,7 +101,7 @@ impl Commit {
                 StoreError::misconfigured("row-level security may be hiding the record")
                     .context(&self.advice),
             ),
-            (true, false) => NotCommitted::AlreadyFinished,
+            (true, false) => NotCommitted::AlreadyCommitted,
             (false, false) => NotCommitted::ClaimLost,
         })
     }
@@ -109,9 +109,9 @@ impl Commit {
     fn explain(&self, error: sqlx::Error) -> NotCommitted {
         match code(&error).as_deref() {
             Some(CLAIM_LOST) => NotCommitted::ClaimLost,
-            Some(ALREADY_FINISHED) => NotCommitted::AlreadyFinished,
+            Some(ALREADY_FINISHED) => NotCommitted::AlreadyCommitted,
             Some("25P02") => NotCommitted::Aborted,
-            Some("40001" | "40P01") => NotCommitted::Serialization(error),
+            Some("40001" | "40P01") => NotCommitted::Conflict(error),
             Some("42501") => NotCommitted::Store(classify(error).context(&self.advice)),
             _ => NotCommitted::Store(classify(error)),
         }
@@ -121,8 +121,8 @@ impl Commit {
 impl Written<'_> {
     pub(crate) async fn commit(self) -> Result<(), NotCommitted> {
         self.transaction.commit().await.map_err(|error| match code(&error).as_deref() {
-            Some("40001" | "40P01") => NotCommitted::Serialization(error),
-            Some(code) if !is_outage(code) => NotCommitted::Refused(error),
+            Some("40001" | "40P01") => NotCommitted::Conflict(error),
+            Some(code) if !is_outage(code) => NotCommitted::Constraint(error),
             _ => NotCommitted::Store(classify(error)),
         })
     }

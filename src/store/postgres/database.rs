@@ -29,7 +29,7 @@ const CONFLICT_RETRIES: u32 = 4;
 /// Time for the server's own timeout to be reported, which saves the connection.
 const REPORT_TIME: Duration = Duration::from_millis(50);
 
-pub(super) struct Statement {
+pub(super) struct Query {
     pub(super) sql: SqlStr,
     /// Whether it is right without the prelude.
     pub(super) stands_alone: bool,
@@ -75,7 +75,7 @@ impl Database {
     /// Sends again after a conflict, and on each dead connection that a restart left in the pool.
     pub(super) async fn run(
         &self,
-        statement: &Statement,
+        statement: &Query,
         arguments: &[Argument<'_>],
         limit: Limit,
     ) -> Result<Vec<PgRow>, StoreError> {
@@ -143,7 +143,7 @@ impl Database {
     async fn send(
         &self,
         connection: &mut PgConnection,
-        statement: &Statement,
+        statement: &Query,
         arguments: &[Argument<'_>],
         is_alone: bool,
         deadline: Instant,

@@ -4,7 +4,7 @@
 //! row for each call, in order. It finds each record by a subquery of its own or by `ON CONFLICT`,
 //! never by a join: a plan made while the table was small would go on scanning all of it.
 
-use super::database::{Statement, search_path};
+use super::database::{Query, search_path};
 use crate::store::sql::{SWEEP_BATCH, Table, trusted};
 
 pub(super) const IS_RUNNING: &str =
@@ -18,32 +18,32 @@ const NO_STEPS: &str = "NULL::bytea";
 const MAX_BATCHED_REPLAY: usize = 32 << 10;
 
 pub(super) struct Statements {
-    pub(super) first_claims: Statement,
+    pub(super) first_claims: Query,
     /// Waits for no lock, and has no row at an isolation level at which it would be wrong.
-    pub(super) quick_claim: Statement,
-    pub(super) claim: Statement,
-    pub(super) find_locked: Statement,
-    pub(super) renewals: Statement,
-    pub(super) completions: Statement,
+    pub(super) quick_claim: Query,
+    pub(super) claim: Query,
+    pub(super) find_locked: Query,
+    pub(super) renewals: Query,
+    pub(super) completions: Query,
     /// Finishes one record if nothing is in the way, and otherwise has no row.
-    pub(super) quick_completion: Statement,
-    pub(super) save_steps: Statement,
-    pub(super) release: Statement,
-    pub(super) abandon: Statement,
-    pub(super) lookup: Statement,
-    pub(super) forget: Statement,
-    pub(super) sweep: Statement,
+    pub(super) quick_completion: Query,
+    pub(super) save_steps: Query,
+    pub(super) release: Query,
+    pub(super) abandon: Query,
+    pub(super) lookup: Query,
+    pub(super) forget: Query,
+    pub(super) sweep: Query,
 }
 
 impl Statements {
     pub(super) fn new(table: &Table, has_steps: bool) -> Self {
         // The path goes in last, since a schema's name may contain the default table's.
-        let sql = |text: &str| Statement {
+        let sql = |text: &str| Query {
             sql: trusted(table.apply(text).replace("SEARCH_PATH", &search_path(table))),
             stands_alone: false,
             has_responses: false,
         };
-        let alone = |text: &str| Statement { stands_alone: true, ..sql(text) };
+        let alone = |text: &str| Query { stands_alone: true, ..sql(text) };
         let (is_live, steps) = (is_live(), steps(has_steps));
         Self {
             first_claims: alone(&first_claims()),
@@ -62,12 +62,9 @@ impl Statements {
                     SELECT FROM "idempotency_records" WHERE id = $1 FOR UPDATE SKIP LOCKED)"#,
             ),
             renewals: sql(&renewals()),
-            quick_completion: Statement {
-                has_responses: true,
-                ..alone(&quick_completion(has_steps))
-            },
-            completions: Statement { has_responses: true, ..alone(&completions(has_steps)) },
-            save_steps: Statement { has_responses: true, ..alone(&save_steps()) },
+            quick_completion: Query { has_responses: true, ..alone(&quick_completion(has_steps)) },
+            completions: Query { has_responses: true, ..alone(&completions(has_steps)) },
+            save_steps: Query { has_responses: true, ..alone(&save_steps()) },
             release: sql(&format!(
                 r#"WITH freed AS (
                     DELETE FROM "idempotency_records" WHERE {UNFINISHED_AND_OWN} AND attempt = 1 RETURNING id

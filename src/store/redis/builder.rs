@@ -91,7 +91,8 @@ impl RedisStoreBuilder {
     }
 
     /// Asks `fetch` for the user name and password of each new connection, for passwords that
-    /// change, such as IAM tokens. It has three seconds to answer. Sentinels keep the URL's login.
+    /// change, such as IAM tokens. It has three seconds to answer. The user is `default` on a server
+    /// without ACL users. Sentinels keep the URL's login.
     ///
     /// ```no_run
     /// # async fn run() -> Result<(), tower_idempotency::store::StoreError> {

@@ -98,7 +98,7 @@ pub(super) fn inspected(id: RecordId, reply: Value) -> Result<RecordInfo, StoreE
 }
 
 fn unfinished(value: Vec<u8>, state: RecordState) -> Result<Record, StoreError> {
-    let steps = value.get(STEPS_AT..).map(StoredSteps::from_bytes);
+    let steps = value.get(STEPS_AT..).map(|steps| StoredSteps::from_bytes(steps.to_vec()));
     Ok(decode(value, |_| state)?.with_steps(steps))
 }
 

@@ -5,9 +5,9 @@ use crate::store::StoreError;
 /// Why a transaction did not commit.
 pub(crate) enum NotCommitted {
     ClaimLost,
-    AlreadyFinished,
+    AlreadyCommitted,
     Aborted,
-    Serialization(sqlx::Error),
-    Refused(sqlx::Error),
+    Conflict(sqlx::Error),
+    Constraint(sqlx::Error),
     Store(StoreError),
 }

@@ -13,6 +13,7 @@ pub(crate) trait Transactional: Sync {
 ///
 /// If it cannot write, as when another attempt has taken over, it fails in a way that keeps the
 /// transaction from committing.
+#[derive(Clone)]
 #[must_use = "nothing is stored unless the statement is run"]
 pub struct Statement {
     sql: String,

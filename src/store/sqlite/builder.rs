@@ -91,7 +91,7 @@ impl SqliteStoreBuilder {
     /// The additions to version 1 of the schema as plain SQL, for tables that you already have.
     ///
     /// It can be run more than once, and while instances serve. Until then the store works, but
-    /// refuses steps, as does a store that was opened before the migration.
+    /// refuses steps. Restart each instance afterwards: a store looks for the additions only as it opens.
     ///
     /// # Errors
     ///
@@ -166,7 +166,7 @@ impl SqliteStoreBuilder {
 /// Errors quote the path, so whatever could hold a password is refused here.
 fn path_of(url: &str) -> Result<&str, StoreError> {
     let bad =
-        || StoreError::misconfigured("a SQLite URL is sqlite:PATH, with no login or parameters");
+        || StoreError::misconfigured("a SQLite URL takes only a path after `sqlite:`, with no login or parameters");
     let rest = url.strip_prefix("sqlite:").ok_or_else(bad)?;
     // This is how sqlx's URLs ask for what `open` does anyway.
     let rest = rest.strip_suffix("?mode=rwc").unwrap_or(rest);

@@ -57,12 +57,12 @@ async fn send(
         return Ok(());
     }
     let own = for_claim(statements::own(table)).fetch_optional(connection).await;
-    Err(own.map_err(explain)?.map_or(NotCommitted::ClaimLost, |_| NotCommitted::AlreadyFinished))
+    Err(own.map_err(explain)?.map_or(NotCommitted::ClaimLost, |_| NotCommitted::AlreadyCommitted))
 }
 
 fn explain(error: sqlx::Error) -> NotCommitted {
     if is_busy(&error) {
-        NotCommitted::Serialization(error)
+        NotCommitted::Conflict(error)
     } else {
         NotCommitted::Store(classify(error))
     }
@@ -72,7 +72,7 @@ impl Written<'_> {
     pub(crate) async fn commit(self) -> Result<(), NotCommitted> {
         self.transaction.commit().await.map_err(|error| {
             if is_constraint(&error) {
-                NotCommitted::Refused(error)
+                NotCommitted::Constraint(error)
             } else if may_have_applied(&error) {
                 NotCommitted::Store(classify(error).with_may_have_applied(true))
             } else {

@@ -4,14 +4,14 @@ use super::subject::{LONG, SHORT, Subject, finished, fresh, mismatch, outlast_sh
 use crate::store::{Claim, ClaimOutcome, IdempotencyStore, RecordState, StepWrite, StoredSteps};
 
 fn steps(bytes: &[u8]) -> Option<StoredSteps> {
-    Some(StoredSteps::from_bytes(bytes))
+    Some(StoredSteps::from_bytes(bytes.to_vec()))
 }
 
 impl Subject {
     /// Makes write `number` of an attempt.
     async fn save(&self, claim: &Claim, attempt: u32, number: u32, bytes: &[u8]) -> bool {
         self.0.check_steps().expect("check_steps");
-        let write = StepWrite::new(attempt, number, StoredSteps::from_bytes(bytes));
+        let write = StepWrite::new(attempt, number, StoredSteps::from_bytes(bytes.to_vec()));
         self.0.save_steps(claim, &write).await.expect("save_steps").applied()
     }
 

@@ -23,22 +23,22 @@ fn random<const N: usize>() -> [u8; N] {
 }
 
 pub(super) fn fresh() -> Claim {
-    bid(RecordId::from_bytes(random()), Fingerprint::from_bytes(random()))
+    claim_on(RecordId::from_bytes(random()), Fingerprint::from_bytes(random()))
 }
 
 /// The same request from another owner.
 pub(super) fn retry(claim: &Claim) -> Claim {
-    bid(*claim.id(), *claim.fingerprint())
+    claim_on(*claim.id(), *claim.fingerprint())
 }
 
 /// The same key with another payload.
 pub(super) fn mismatch(claim: &Claim) -> Claim {
     let mut fingerprint = *claim.fingerprint().as_bytes();
     fingerprint[31] ^= 1;
-    bid(*claim.id(), Fingerprint::from_bytes(fingerprint))
+    claim_on(*claim.id(), Fingerprint::from_bytes(fingerprint))
 }
 
-fn bid(id: RecordId, fingerprint: Fingerprint) -> Claim {
+fn claim_on(id: RecordId, fingerprint: Fingerprint) -> Claim {
     Claim::new(id, fingerprint, Owner::from_bytes(random())).with_ttl(LONG).with_lease(LONG)
 }
 

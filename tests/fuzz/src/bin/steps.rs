@@ -71,7 +71,7 @@ libfuzzer_sys::fuzz_target!(|stored: &[u8]| {
         attempt.step_once("a", first).await?;
         attempt.step("b", async |_| Ok(Value::Null)).await
     };
-    let runner = Runner::new(Resuming(StoredSteps::from_bytes(stored)));
+    let runner = Runner::new(Resuming(StoredSteps::from_bytes(stored.to_vec())));
     let result = runner.run("", "k", "", job).now_or_never().expect("nothing waits");
     if stored.first() != Some(&1) {
         let Err(RunError::Rejected(rejection)) = result else { panic!("an unknown version ran") };
