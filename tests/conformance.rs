@@ -6,7 +6,7 @@ use support::{Bug, ModelStore};
 use tower_idempotency::store::testing::{Group, broken_rules, broken_rules_in};
 
 mod memory {
-    tower_idempotency::store_conformance_tests!(tower_idempotency::MemoryStore::new(), with grace, steps);
+    tower_idempotency::store_conformance_tests!(tower_idempotency::MemoryStore::new(), with grace, steps, admin);
 }
 
 #[tokio::test(start_paused = true)]
@@ -14,6 +14,7 @@ async fn the_model_store_breaks_no_rule() {
     assert_eq!(broken_rules(ModelStore::default()).await, [""; 0]);
     assert_eq!(broken_rules_in(Group::Grace, ModelStore::default()).await, [""; 0]);
     assert_eq!(broken_rules_in(Group::Steps, ModelStore::default()).await, [""; 0]);
+    assert_eq!(broken_rules_in(Group::Admin, ModelStore::default()).await, [""; 0]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -72,6 +73,21 @@ async fn each_planted_bug_in_steps_breaks_its_rule() {
         (Bug::StepsReplaceExpiry, "a_step_write_keeps_the_record_for_a_full_ttl"),
     ] {
         let broken = broken_rules_in(Group::Steps, ModelStore::with_bug(Some(bug))).await;
+        assert!(broken.contains(&rule), "{bug:?} broke only {broken:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_planted_bug_in_resolving_breaks_its_rule() {
+    for (bug, rule) in [
+        (Bug::ResolvesRunning, "a_resolution_and_a_handler_do_not_both_win"),
+        (Bug::ResolvesAnyAttempt, "only_a_record_that_is_lapsed_as_it_was_seen_is_resolved"),
+        (Bug::ResolvesAnySteps, "resolved_steps_come_back_with_the_takeover"),
+        (Bug::ResolveKeepsOwner, "a_resolved_record_has_no_owner"),
+        (Bug::ResolveKeepsExpiry, "a_resolution_keeps_the_record_for_a_full_ttl"),
+        (Bug::ListsOnlyLapsed, "every_unfinished_record_is_listed"),
+    ] {
+        let broken = broken_rules_in(Group::Admin, ModelStore::with_bug(Some(bug))).await;
         assert!(broken.contains(&rule), "{bug:?} broke only {broken:?}");
     }
 }

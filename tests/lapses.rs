@@ -2,23 +2,19 @@
 
 mod support;
 
-use std::{fs, panic::resume_unwind, sync::Arc};
+use std::panic::resume_unwind;
 
 use http::StatusCode;
-use metrics_util::debugging::{DebugValue, DebuggingRecorder};
+use metrics_util::debugging::DebugValue;
 use support::*;
 use tokio::time::sleep;
-use tower_idempotency::{Attempt, store::RecordId};
+use tower_idempotency::{Attempt, OnLapse, store::RecordId};
 
 #[tokio::test(start_paused = true)]
 async fn a_lapse_that_a_handler_chose_is_told_apart_from_a_crash() {
-    let log = tempfile::NamedTempFile::new().unwrap();
-    tracing_subscriber::fmt().with_ansi(false).with_writer(Arc::new(log.reopen().unwrap())).init();
-    let recorder = DebuggingRecorder::new();
-    let snapshotter = recorder.snapshotter();
-    recorder.install().unwrap();
+    let telemetry = Telemetry::install(tracing::Level::INFO);
 
-    let app = App::new(builder().build().unwrap(), async |_, request| {
+    let app = App::new(builder().on_lapse(OnLapse::Reject).build().unwrap(), async |_, request| {
         let attempt = request.extensions().get::<Attempt>().unwrap();
         sleep(SECOND).await;
         match attempt.key() {
@@ -39,7 +35,7 @@ async fn a_lapse_that_a_handler_chose_is_told_apart_from_a_crash() {
         sleep(601 * SECOND).await;
 
         // A snapshot resets the counters.
-        let counted: Vec<_> = (snapshotter.snapshot().into_vec().into_iter())
+        let counted: Vec<_> = (telemetry.metrics.snapshot().into_vec().into_iter())
             .filter(|(key, ..)| key.key().name() == "idempotency_lapses_total")
             .filter(|(.., value)| *value != DebugValue::Counter(0))
             .map(|(key, .., value)| (key.key().labels().cloned().collect::<Vec<_>>(), value))
@@ -47,7 +43,7 @@ async fn a_lapse_that_a_handler_chose_is_told_apart_from_a_crash() {
         let once = |cause| (vec![metrics::Label::new("cause", cause)], DebugValue::Counter(1));
         assert_eq!(counted, Vec::from_iter(lapse.map(|(cause, ..)| once(cause))), "{key}");
 
-        let (log, id) = (fs::read_to_string(log.path()).unwrap(), RecordId::new("", key));
+        let (log, id) = (telemetry.log(), RecordId::new("", key));
         let lines: Vec<_> =
             log.lines().filter(|line| line.contains(&format!("id={id} cause="))).collect();
         assert_eq!(lines.len(), usize::from(lapse.is_some()), "{key}: {log}");
@@ -55,4 +51,9 @@ async fn a_lapse_that_a_handler_chose_is_told_apart_from_a_crash() {
             assert!(lines[0].contains(words), "{words:?} is not in {lines:?}");
         }
     }
+
+    app.send(post("marks")).await.is("412 outcome_unknown");
+    let (log, id) = (telemetry.log(), RecordId::new("", "marks").to_string());
+    let line = log.lines().last().unwrap();
+    assert!(["WARN", "outcome_unknown", &id].iter().all(|words| line.contains(words)), "{line}");
 }

@@ -174,7 +174,10 @@ fn the_parameter_and_the_responses_follow_the_settings() {
     assert!(description.contains("a UUID") && description.contains("X-Idempotency-Key"));
     assert_eq!(names(&plain["responses"]), ["200", "400", "409", "410", "412", "413", "503"]);
     assert_eq!(names(&plain["responses"]["200"]["headers"]), ["Idempotent-Replayed"]);
-    assert_eq!(names(&plain["responses"]["409"]["headers"]), ["Retry-After", "X-Should-Retry"]);
+    assert_eq!(
+        names(&plain["responses"]["409"]["headers"]),
+        ["Idempotency-Record-Id", "Retry-After", "X-Should-Retry"]
+    );
 
     for (builder, code) in [
         (builder().require_key(true), "key_missing"),

@@ -1,19 +1,15 @@
 //! Steps in events and metrics. The subscriber and the recorder are global, hence a binary with one
 //! test.
 
-use std::{fs, sync::Arc};
+mod support;
 
-use metrics_util::debugging::{DebugValue, DebuggingRecorder};
+use metrics_util::debugging::DebugValue;
+use support::Telemetry;
 use tower_idempotency::{Attempt, MemoryStore, Runner};
 
 #[tokio::test]
 async fn steps_appear_by_name_and_never_by_value() {
-    let log = tempfile::NamedTempFile::new().unwrap();
-    let writer = Arc::new(log.reopen().unwrap());
-    tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE).with_writer(writer).init();
-    let recorder = DebuggingRecorder::new();
-    let snapshotter = recorder.snapshotter();
-    recorder.install().unwrap();
+    let telemetry = Telemetry::install(tracing::Level::TRACE);
 
     let runner = Runner::new(MemoryStore::new());
     for run in 1..=3 {
@@ -35,7 +31,7 @@ async fn steps_appear_by_name_and_never_by_value() {
         runner.run("secret workspace", "secret key", "", job).await.unwrap_err();
     }
 
-    let mut series: Vec<String> = (snapshotter.snapshot().into_vec().into_iter())
+    let mut series: Vec<String> = (telemetry.metrics.snapshot().into_vec().into_iter())
         .filter(|(key, ..)| key.key().name() == "idempotency_steps_total")
         .inspect(|(.., value)| assert_eq!(*value, DebugValue::Counter(1)))
         .map(|(key, ..)| {
@@ -61,7 +57,7 @@ async fn steps_appear_by_name_and_never_by_value() {
         ]
     );
 
-    let log = fs::read_to_string(log.path()).unwrap();
+    let log = telemetry.log();
     let line = log.lines().find(|line| line.contains("calling the provider")).unwrap();
     assert!(line.contains("charge") && log.contains("sms"), "{log}");
     assert!(!log.contains("secret"), "{log}");

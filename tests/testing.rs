@@ -19,7 +19,7 @@ use tower_idempotency::{
 };
 
 mod conformance {
-    tower_idempotency::store_conformance_tests!(tower_idempotency::testing::TestStore::new(), with grace, steps);
+    tower_idempotency::store_conformance_tests!(tower_idempotency::testing::TestStore::new(), with grace, steps, admin);
 }
 
 #[derive(Default)]

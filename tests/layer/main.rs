@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod admin;
 mod authentication;
 mod body_keys;
 mod budget;
@@ -10,6 +11,8 @@ mod claims;
 mod contracts;
 mod detached;
 mod effects;
+#[cfg(feature = "encryption")]
+mod encryption;
 mod extractor;
 mod fingerprints;
 mod format;
@@ -24,6 +27,7 @@ mod memory;
 mod outages;
 mod permits;
 mod published;
+mod record_ids;
 mod recording;
 mod retries;
 mod routes;

@@ -127,3 +127,9 @@ async fn agentic_commerce_keeps_a_4xx_and_not_a_5xx() {
         server.send(Http1, checkout("", "a", "{}")).await.is(answer);
     }
 }
+
+#[test]
+fn numbers_by_value_need_a_json_payload() {
+    let error = builder().payload(Payload::bytes().with_numbers_by_value()).build().unwrap_err();
+    assert!(error.to_string().contains("canonical_json"), "{error}");
+}

@@ -6,6 +6,8 @@ mod support;
 mod commit;
 mod conformance;
 mod connect;
+#[cfg(feature = "encryption")]
+mod encryption;
 mod harness;
 mod instances;
 mod ledger;

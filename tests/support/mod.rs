@@ -6,6 +6,7 @@ mod faulty;
 mod model;
 mod reply;
 mod socket;
+mod telemetry;
 
 use std::time::Duration;
 
@@ -15,6 +16,7 @@ use futures_util::FutureExt;
 pub(crate) use model::{Bug, ModelStore};
 pub(crate) use reply::Reply;
 pub(crate) use socket::{Connection, PROTOCOLS, Protocol, Server, send_to};
+pub(crate) use telemetry::Telemetry;
 
 pub(crate) const SECOND: Duration = Duration::from_secs(1);
 pub(crate) const DAY: Duration = Duration::from_secs(86_400);

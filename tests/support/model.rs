@@ -1,14 +1,15 @@
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex},
+    time::SystemTime,
 };
 
 use tokio::time::Instant;
 use tower_idempotency::{
     IdempotencyStore,
     store::{
-        Claim, ClaimOutcome, Fingerprint, Owner, Receipt, Record, RecordId, RecordState, StepWrite,
-        StoreError, StoredResponse, StoredSteps,
+        Change, Claim, ClaimOutcome, Fingerprint, Owner, Page, Receipt, Record, RecordId,
+        RecordInfo, RecordState, Resolution, StepWrite, StoreError, StoredResponse, StoredSteps,
     },
 };
 
@@ -53,6 +54,12 @@ pub(crate) enum Bug {
     StepsCutAtZeroByte,
     StepsKeepExpiry,
     StepsReplaceExpiry,
+    ResolvesRunning,
+    ResolvesAnyAttempt,
+    ResolvesAnySteps,
+    ResolveKeepsOwner,
+    ResolveKeepsExpiry,
+    ListsOnlyLapsed,
 }
 
 #[derive(Clone)]
@@ -84,6 +91,40 @@ impl Row {
 impl ModelStore {
     pub(crate) fn with_bug(bug: Option<Bug>) -> Self {
         Self { bug, ..Self::default() }
+    }
+
+    /// Writes a finished or lapsed record behind the layer's back.
+    pub(crate) fn put(&self, id: RecordId, record: &Record) {
+        let row = Row {
+            fingerprint: *record.fingerprint(),
+            owner: None,
+            attempt: record.attempt(),
+            expires_at: Instant::now() + super::DAY,
+            lease_until: Instant::now(),
+            response: match record.state() {
+                RecordState::Finished(response) => Some(response.clone()),
+                _ => None,
+            },
+            steps: record.steps().map(|steps| (1, steps.clone())),
+        };
+        self.with_row(&id, |stored| *stored = Some(row));
+    }
+
+    fn info(&self, id: &RecordId) -> Option<RecordInfo> {
+        let row = self.with_row(id, |row| row.clone())?;
+        let time = |instant: Instant| SystemTime::now() + (instant - Instant::now());
+        let lease_until =
+            row.owner.filter(|_| row.response.is_none()).map(|_| time(row.lease_until));
+        let info = RecordInfo::new(*id, row.record().with_steps(row.steps()));
+        Some(info.with_times(Some(time(row.expires_at)), lease_until))
+    }
+
+    fn is_as_seen(&self, resolution: &Resolution, row: &Row) -> bool {
+        row.response.is_none()
+            && row.fingerprint == *resolution.fingerprint()
+            && (row.lease_until <= Instant::now() || self.has(Bug::ResolvesRunning))
+            && (row.attempt == resolution.attempt() || self.has(Bug::ResolvesAnyAttempt))
+            && (row.steps().as_ref() == resolution.steps() || self.has(Bug::ResolvesAnySteps))
     }
 
     fn has(&self, bug: Bug) -> bool {
@@ -266,6 +307,39 @@ impl IdempotencyStore for ModelStore {
     async fn save_steps(&self, claim: &Claim, write: &StepWrite) -> Result<Receipt, StoreError> {
         Ok(Receipt::new(self.with_row(claim.id(), |row| {
             row.as_mut().is_some_and(|row| self.put_steps(claim, write, row))
+        })))
+    }
+
+    async fn inspect(&self, id: &RecordId) -> Result<Option<RecordInfo>, StoreError> {
+        Ok(self.info(id))
+    }
+
+    async fn unfinished(&self, _: Option<&str>, _: usize) -> Result<Page, StoreError> {
+        let ids: Vec<_> = self.rows.lock().unwrap().keys().copied().collect();
+        let is_listed = |info: &RecordInfo| match info.record().state() {
+            RecordState::Running => !self.has(Bug::ListsOnlyLapsed),
+            state => *state == RecordState::Lapsed,
+        };
+        let records = ids.iter().filter_map(|id| self.info(id)).filter(is_listed).collect();
+        Ok(Page::new(records, ids.len() as u64, None))
+    }
+
+    async fn resolve(&self, resolution: &Resolution) -> Result<Receipt, StoreError> {
+        Ok(Receipt::new(self.with_row(resolution.id(), |slot| {
+            let Some(row) = slot.as_mut().filter(|row| self.is_as_seen(resolution, row)) else {
+                return false;
+            };
+            row.owner.take_if(|_| !self.has(Bug::ResolveKeepsOwner));
+            if !self.has(Bug::ResolveKeepsExpiry) {
+                row.expires_at = row.expires_at.max(Instant::now() + resolution.ttl());
+            }
+            match resolution.change() {
+                Change::Finish(response) => row.response = Some(response.clone()),
+                Change::Steps(steps) => row.steps.as_mut().unwrap().1 = steps.clone(),
+                Change::Forget => *slot = None,
+                other => panic!("{other:?}"),
+            }
+            true
         })))
     }
 }

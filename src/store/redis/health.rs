@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use futures_util::future::{join, join_all, try_join_all};
+use futures_util::future::{join, join_all};
 use redis::{Value, cmd};
 
 use super::{call::Action, store::RedisStore, topology::Topology};
@@ -20,7 +20,9 @@ pub(super) async fn check(store: &RedisStore) -> Result<Health, StoreError> {
         let mut claims = std::iter::repeat_with(trial_claim).take(IDS_PER_NODE);
         claims.find(|claim| Arc::ptr_eq(&topology.node_for(&Action::Get(*claim.id())), &node))
     });
-    try_join_all(trials.map(|claim| trial(store, claim, TRIAL_BYTES))).await?;
+    // Each runs to its end, so that it removes its record.
+    let trials = join_all(trials.map(|claim| trial(store, claim, TRIAL_BYTES))).await;
+    trials.into_iter().collect::<Result<(), _>>()?;
 
     let (policy, has_log) =
         join(eviction_policy(topology), differing(topology, "persistence", "aof_enabled", "1"))

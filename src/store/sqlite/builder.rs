@@ -165,8 +165,11 @@ impl SqliteStoreBuilder {
 
 /// Errors quote the path, so whatever could hold a password is refused here.
 fn path_of(url: &str) -> Result<&str, StoreError> {
-    let bad =
-        || StoreError::misconfigured("a SQLite URL takes only a path after `sqlite:`, with no login or parameters");
+    let bad = || {
+        StoreError::misconfigured(
+            "a SQLite URL takes only a path after `sqlite:`, with no login or parameters",
+        )
+    };
     let rest = url.strip_prefix("sqlite:").ok_or_else(bad)?;
     // This is how sqlx's URLs ask for what `open` does anyway.
     let rest = rest.strip_suffix("?mode=rwc").unwrap_or(rest);

@@ -7,6 +7,7 @@
 //! Every store must keep the basic rules. Further rules come in a [`Group`] that you ask for by
 //! name, so a store that passes today also passes after an upgrade.
 
+mod admin;
 mod claims;
 mod expiry;
 mod grace;
@@ -35,7 +36,7 @@ use super::{BoxStore, IdempotencyStore};
 /// }
 ///
 /// mod all {
-///     tower_idempotency::store_conformance_tests!(tower_idempotency::MemoryStore::new(), with grace, steps);
+///     tower_idempotency::store_conformance_tests!(tower_idempotency::MemoryStore::new(), with grace, steps, admin);
 /// }
 /// ```
 #[macro_export]
@@ -106,6 +107,19 @@ macro_rules! __with_rules {
             steps::a_takeover_has_every_step_write_that_applied,
         }
     };
+    (admin, $($callback:tt)::+, $argument:expr) => {
+        $($callback)::+! {
+            $argument;
+            admin::an_inspected_record_has_its_times,
+            admin::every_unfinished_record_is_listed,
+            admin::only_a_record_that_is_lapsed_as_it_was_seen_is_resolved,
+            admin::a_resolved_record_has_no_owner,
+            admin::resolved_steps_come_back_with_the_takeover,
+            admin::a_resolution_keeps_the_record_for_a_full_ttl,
+            admin::a_resolution_and_a_handler_do_not_both_win,
+            admin::a_store_that_works_passes_its_check,
+        }
+    };
     ($unknown:ident, $($_:tt)+) => {
         ::core::compile_error!(::core::concat!(
             "there is no group of rules named `",
@@ -125,6 +139,10 @@ pub enum Group {
     Grace,
     /// The store [keeps steps](IdempotencyStore::save_steps).
     Steps,
+    /// An operator can [inspect](IdempotencyStore::inspect), [list](IdempotencyStore::unfinished)
+    /// and [resolve](IdempotencyStore::resolve) records. One rule scans the whole store, and one
+    /// applies only if it keeps steps.
+    Admin,
 }
 
 type Rule = (&'static str, fn(Subject) -> futures_util::future::BoxFuture<'static, ()>);
@@ -138,6 +156,7 @@ macro_rules! rule_table {
 const BASIC: &[Rule] = __with_rules!(basic, rule_table, ());
 const GRACE: &[Rule] = __with_rules!(grace, rule_table, ());
 const STEPS: &[Rule] = __with_rules!(steps, rule_table, ());
+const ADMIN: &[Rule] = __with_rules!(admin, rule_table, ());
 
 /// Runs the basic rules on the current runtime, and returns the names of those that `store`
 /// breaks. For a harness that the macro does not fit, or a store on tokio's paused clock.
@@ -158,6 +177,7 @@ pub async fn broken_rules_in(group: Group, store: impl IdempotencyStore) -> Vec<
     match group {
         Group::Grace => broken_among(GRACE, store).await,
         Group::Steps => broken_among(STEPS, store).await,
+        Group::Admin => broken_among(ADMIN, store).await,
     }
 }
 
@@ -173,7 +193,7 @@ async fn broken_among(rules: &[Rule], store: impl IdempotencyStore) -> Vec<&'sta
 
 #[doc(hidden)]
 pub fn __run(rule: &str, store: impl Future<Output: IdempotencyStore>) {
-    let mut rules = [BASIC, GRACE, STEPS].into_iter().flatten();
+    let mut rules = [BASIC, GRACE, STEPS, ADMIN].into_iter().flatten();
     let (_, check) = rules.find(|(name, _)| *name == rule).expect("a rule of this suite");
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build();
     let test = async { check(Subject(BoxStore::new(store.await))).await };

@@ -9,24 +9,35 @@ fn steps(bytes: &[u8]) -> Option<StoredSteps> {
 
 impl Subject {
     /// Makes write `number` of an attempt.
-    async fn save(&self, claim: &Claim, attempt: u32, number: u32, bytes: &[u8]) -> bool {
+    pub(super) async fn save(
+        &self,
+        claim: &Claim,
+        attempt: u32,
+        number: u32,
+        bytes: &[u8],
+    ) -> bool {
         self.0.check_steps().expect("check_steps");
         let write = StepWrite::new(attempt, number, StoredSteps::from_bytes(bytes.to_vec()));
         self.0.save_steps(claim, &write).await.expect("save_steps").applied()
     }
 
-    async fn steps(&self, claim: &Claim) -> Option<StoredSteps> {
+    pub(super) async fn steps(&self, claim: &Claim) -> Option<StoredSteps> {
         self.lookup(claim).await.expect("a record").steps().cloned()
     }
 
     /// Asserts that a retry is granted as `attempt`, with these steps.
-    async fn resumes(&self, claim: &Claim, attempt: u32, steps: Option<StoredSteps>) -> Claim {
+    pub(super) async fn resumes(
+        &self,
+        claim: &Claim,
+        attempt: u32,
+        steps: Option<StoredSteps>,
+    ) -> Claim {
         let next = retry(claim);
         assert_eq!(self.claim(&next).await, ClaimOutcome::granted_with_steps(attempt, steps));
         next
     }
 
-    async fn let_lapse(&self, claim: &Claim) {
+    pub(super) async fn let_lapse(&self, claim: &Claim) {
         if self.0.has_leases() {
             outlast_short().await;
         } else {
