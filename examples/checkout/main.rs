@@ -6,6 +6,8 @@
 //! cargo run --example checkout --features sqlite,postgres -- --store postgres://user@localhost/shop
 //! cargo run --example checkout --features sqlite,redis -- --store redis://localhost
 //! ```
+//!
+//! With the `encryption` feature, it encrypts with the keyring in `IDEMPOTENCY_SECRETS`.
 
 mod books;
 mod handler;
@@ -60,10 +62,16 @@ async fn serve(options: Options) -> Result<(), Box<dyn Error>> {
     let (store, orders) = Orders::open(&url, &books).await?;
 
     // The example has no accounts. A real shop gives each customer a workspace.
-    let layer = IdempotencyLayer::builder(store, Workspace::single())
+    let builder = IdempotencyLayer::builder(store, Workspace::single())
         .require_key(true)
-        .lease(Duration::from_millis(options.lease))
-        .build()?;
+        .lease(Duration::from_millis(options.lease));
+    let layer = match std::env::var("IDEMPOTENCY_SECRETS") {
+        #[cfg(feature = "encryption")]
+        Ok(secrets) => builder.encrypt(secrets.parse()?).build()?,
+        #[cfg(not(feature = "encryption"))]
+        Ok(_) => return Err("IDEMPOTENCY_SECRETS needs the `encryption` feature".into()),
+        Err(_) => builder.build()?,
+    };
     let app = Router::new()
         .route("/checkout", post(handler::checkout))
         .route_layer(from_fn(probe::attach))

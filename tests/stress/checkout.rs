@@ -44,10 +44,10 @@ async fn survives_blows(store: Store) {
     let mut plan: Vec<_> = round.cycle().take(count).collect();
     fastrand::shuffle(&mut plan);
 
-    let pairs = plan.chunks(count.div_ceil(PAIRS)).map(|plan| {
+    let pairs = plan.chunks(count.div_ceil(PAIRS)).enumerate().map(|(index, plan)| {
         let plan = plan.to_vec();
         tokio::spawn(async move {
-            let mut pair = Pair::start(store).await;
+            let mut pair = Pair::start(store, index == 0).await;
             for (blow, aim) in plan {
                 pair.strike(blow, aim).await;
             }

@@ -43,6 +43,7 @@ pub(super) struct Pair {
     addresses: Addresses,
     store: Store,
     url: String,
+    encrypts: bool,
     books: Scratch,
     open: JoinSet<(String, Answer)>,
     answers: BTreeMap<String, Answer>,
@@ -61,10 +62,11 @@ static POSTGRES: LazyLock<Postgres> = LazyLock::new(|| {
     Postgres::start(scratch, &[format!("hba_file={rules}")])
 });
 
-fn start_instance(url: &str, books: &Scratch, lease: Duration) -> Example {
+fn start_instance(url: &str, books: &Scratch, lease: Duration, encrypts: bool) -> Example {
     let lease = lease.as_millis().to_string();
     let arguments = ["--store", url, "--books", &books.file(""), "--lease", &lease];
-    block_in_place(|| Example::start("checkout", &arguments))
+    let secrets = encrypts.then(|| ("IDEMPOTENCY_SECRETS", "5e".repeat(32)));
+    block_in_place(|| Example::run(Example::command("checkout", &arguments).envs(secrets)))
 }
 
 fn new_cart() -> String {
@@ -72,7 +74,7 @@ fn new_cart() -> String {
 }
 
 impl Pair {
-    pub(super) async fn start(store: Store) -> Self {
+    pub(super) async fn start(store: Store, encrypts: bool) -> Self {
         // Killing a process, unlike cutting the power, loses nothing without a disk.
         let books = Scratch::quick();
         let url = match store {
@@ -81,10 +83,23 @@ impl Pair {
             Store::Sqlite => format!("sqlite:{}", books.file("shop.db")),
         };
         let leases = [4 * SHORTEST_LEASE; 2];
-        let instances = leases.map(|lease| start_instance(&url, &books, lease));
+        let instances = leases.map(|lease| start_instance(&url, &books, lease, encrypts));
         let addresses = Addresses::new(instances.each_ref().map(|it| Some(it.address)).into());
         let (open, answers, runs, hits, pace) = Default::default();
-        Self { instances, leases, addresses, store, url, books, open, answers, runs, hits, pace }
+        Self {
+            instances,
+            leases,
+            addresses,
+            store,
+            url,
+            encrypts,
+            books,
+            open,
+            answers,
+            runs,
+            hits,
+            pace,
+        }
     }
 
     /// Strikes either instance: with an attempt held at `aim`, or else at a random moment.
@@ -167,7 +182,8 @@ impl Pair {
         let output = self.instances[victim].process.output();
         self.runs.extend(read_runs(&output));
         self.leases[victim] = lease.clamp(SHORTEST_LEASE, LONGEST_LEASE);
-        self.instances[victim] = start_instance(&self.url, &self.books, self.leases[victim]);
+        self.instances[victim] =
+            start_instance(&self.url, &self.books, self.leases[victim], self.encrypts);
         self.addresses.lock().unwrap()[victim] = Some(self.instances[victim].address);
         output
     }

@@ -1,0 +1,58 @@
+use http::StatusCode;
+use tower_idempotency::{IdempotencyLayer, OnFailure, OnLapse, Workspace};
+
+use crate::{support::*, tool::*};
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_lapsed_record_gets_a_response_or_is_freed() {
+    for kind in [Kind::Redis, Kind::Postgres, Kind::Sqlite] {
+        let site = Site::new(kind).await;
+        let layer = IdempotencyLayer::builder(site.store.clone(), Workspace::single());
+        let layer = layer.on_failure(OnFailure::Lapse).on_lapse(OnLapse::Reject).build().unwrap();
+        let app = App::new(layer, async |run, _| match run {
+            ..=3 => (StatusCode::BAD_GATEWAY, String::new()),
+            _ => (StatusCode::OK, format!("run {run}")),
+        });
+        for key in ["paid", "binary", "unpaid"] {
+            app.send(post(key)).await.is("502 ");
+            app.send(post(key)).await.is("412 outcome_unknown");
+        }
+        site.run("resolve --key paid --attempt 2 --no-effect").ends(4, "at attempt 1");
+        site.run("resolve --key paid --attempt 1 --step sms --no-effect").ends(4, "no step");
+        site.run("resolve --key other --attempt 1 --no-effect").ends(1, "no record");
+
+        let paid = "resolve --key paid --attempt 1 --ttl 30d --status 201";
+        site.run_with(paid, &["--header", "Location: /orders/7", "--body", "{\"é\": 7}"])
+            .ends(0, "Resolved");
+        let reply = app.send(post("paid")).await;
+        assert_eq!(reply.is("201 {\"é\": 7} (replay)").header("location"), Some("/orders/7"));
+        site.run(paid).ends(4, "finished");
+        let shown = site.run("show --key paid --json").json();
+        let expires_at: jiff::Timestamp = shown["expires_at"].as_str().unwrap().parse().unwrap();
+        assert_eq!(expires_at.duration_since(jiff::Timestamp::now()).as_hours() / 24, 29);
+
+        let file = site.scratch.file("body");
+        std::fs::write(&file, b"\0\xff").unwrap();
+        let binary = "resolve --key binary --attempt 1 --status 200 --trailer grpc-status:0";
+        site.run_with(binary, &["--body-file", &file]).ends(0, "Resolved");
+        let reply = app.send(post("binary")).await;
+        assert!(reply.body == b"\0\xff"[..] && reply.trailers.unwrap()["grpc-status"] == "0");
+
+        let freed = site.run("resolve --key unpaid --attempt 1 --no-effect --json");
+        assert_eq!(freed.ends(0, "run again").json()["state"], "absent");
+        app.send(post("unpaid")).await.is("200 run 4");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_running_record_is_left_alone() {
+    let site = Site::new(Kind::Sqlite).await;
+    let (app, gate) = App::gated(layer(site.store.clone()));
+    let first = app.start(post("k")).await;
+    for finding in ["--no-effect", "--status 200"] {
+        site.run(&format!("resolve --key k --attempt 1 {finding}")).ends(4, "running");
+    }
+    gate.open();
+    first.await.unwrap();
+    app.send(post("k")).await.is("200 run 1 (replay)");
+}
