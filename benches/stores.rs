@@ -4,6 +4,7 @@
 //! cargo bench --bench stores --all-features                     # every store
 //! ROUNDS=9 cargo bench --bench stores --all-features -- sqlite  # or postgres, or redis
 //! cargo bench --bench stores --all-features -- million          # a large table that is being swept
+//! cargo bench --bench stores --all-features -- listing          # a scan for unfinished records
 //! ```
 //!
 //! `stores/steps.rs` measures what a step adds.
@@ -21,11 +22,14 @@ mod servers;
 mod support;
 mod workload;
 
-use std::{env, time::Duration};
+use std::{
+    env,
+    time::{Duration, Instant},
+};
 
 use callers::{Operation, Round, through};
 use servers::Server;
-use tower_idempotency::IdempotencyLayer;
+use tower_idempotency::{IdempotencyLayer, IdempotencyStore};
 use workload::{layered, median, routes, runtime, workspace};
 
 const STORES: [&str; 3] = ["postgres", "sqlite", "redis"];
@@ -96,15 +100,49 @@ async fn with_a_million_rows(name: &str, rounds: usize) {
     );
 }
 
+/// Scans a million records once alone, and then again and again beside requests.
+async fn list_a_million(name: &str) {
+    let server = Server::start(name).await;
+    let (store, operation) = (server.store().await, through(layered(server.store().await)));
+    server.seed(LIVE_ROWS).await;
+    let scan = async || {
+        let (mut cursor, mut scanned, mut longest) = (None, 0, Duration::ZERO);
+        loop {
+            let start = Instant::now();
+            let page = store.unfinished(cursor.as_deref(), 200).await.unwrap();
+            (scanned, longest) = (scanned + page.scanned(), longest.max(start.elapsed()));
+            let Some(next) = page.next() else { return (scanned, longest) };
+            cursor = Some(next.to_owned());
+        }
+    };
+    let start = Instant::now();
+    let (scanned, longest) = scan().await;
+    println!(
+        "{name}: {scanned} records in {:.1?}, the longest page in {longest:.1?}",
+        start.elapsed()
+    );
+
+    let requests = || Round::run(&operation, 1, 12 * ROUND);
+    println!("  {:16}{}", "one caller", Round::summary(&[requests().await]));
+    let scans = async {
+        loop {
+            scan().await;
+        }
+    };
+    let beside = tokio::select! { round = requests() => round, never = scans => never };
+    println!("  {:16}{}", "beside a scan", Round::summary(&[beside]));
+}
+
 /// One thread, which leaves the server a core of its own on a small machine.
 fn main() {
     let rounds = env::var("ROUNDS").map_or(Some(41), |text| text.parse().ok());
     let rounds = rounds.filter(|rounds| *rounds > 0).expect("ROUNDS is a number above 0");
     let words: Vec<_> = env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let (million, names): (Vec<_>, Vec<_>) =
-        words.iter().map(String::as_str).partition(|word| *word == "million");
-    for name in STORES.into_iter().filter(|name| names.is_empty() || names.contains(name)) {
-        if million.is_empty() {
+    let has = |word: &str| words.iter().any(|given| given == word);
+    for name in STORES.into_iter().filter(|name| has(name) || !STORES.into_iter().any(has)) {
+        if has("listing") {
+            runtime().block_on(list_a_million(name));
+        } else if !has("million") {
             runtime().block_on(compare(name, rounds));
         } else if name != "redis" {
             runtime().block_on(with_a_million_rows(name, rounds));

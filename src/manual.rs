@@ -7,6 +7,10 @@ mod readme {}
 #[doc = include_str!("../docs/client.md")]
 mod client {}
 
+#[cfg(feature = "encryption")]
+#[doc = include_str!("../docs/encryption.md")]
+mod encryption {}
+
 #[cfg(unix)]
 #[doc = include_str!("../docs/guide.md")]
 mod guide {}

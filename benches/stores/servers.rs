@@ -108,7 +108,14 @@ impl Server {
                 let insert = sqlx::query(insert).bind(rows as i64).bind(RESPONSE);
                 insert.execute(&sqlite_pool(scratch, "store.db").await).await.unwrap();
             }
-            Self::Redis(_) => unreachable!("Redis has no sweeper to measure"),
+            Self::Redis(server) => {
+                let script = r"for n = 1, ARGV[1] do
+                    local key = 'idempotency:' .. redis.sha1hex(n):sub(1, 32)
+                    redis.call('SET', key, '\1F' .. string.rep('x', 52) .. ARGV[2], 'EX', 86400)
+                end";
+                let mut insert = redis::cmd("EVAL");
+                insert.arg((script, 0, rows, RESPONSE)).exec(&mut server.connection()).unwrap();
+            }
         }
     }
 

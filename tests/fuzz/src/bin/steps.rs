@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use futures_util::FutureExt;
 use serde_json::Value;
 use tower_idempotency::{
-    Attempt, IdempotencyStore, RejectionKind, RunError, Runner,
+    Attempt, IdempotencyStore, Keyring, RejectionKind, RunError, Runner,
     store::{
         Claim, ClaimOutcome, Receipt, Record, RecordId, StepWrite, StoreError, StoredResponse,
         StoredSteps,
@@ -71,7 +71,8 @@ libfuzzer_sys::fuzz_target!(|stored: &[u8]| {
         attempt.step_once("a", first).await?;
         attempt.step("b", async |_| Ok(Value::Null)).await
     };
-    let runner = Runner::new(Resuming(StoredSteps::from_bytes(stored.to_vec())));
+    let runner = Runner::builder(Resuming(StoredSteps::from_bytes(stored.to_vec())));
+    let runner = runner.encrypt(Keyring::read_only([7; 32])).build().unwrap();
     let result = runner.run("", "k", "", job).now_or_never().expect("nothing waits");
     if stored.first() != Some(&1) {
         let Err(RunError::Rejected(rejection)) = result else { panic!("an unknown version ran") };
