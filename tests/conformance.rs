@@ -81,8 +81,9 @@ async fn each_planted_bug_in_steps_breaks_its_rule() {
 async fn each_planted_bug_in_resolving_breaks_its_rule() {
     for (bug, rule) in [
         (Bug::ResolvesRunning, "a_resolution_and_a_handler_do_not_both_win"),
-        (Bug::ResolvesAnyAttempt, "only_a_record_that_is_lapsed_as_it_was_seen_is_resolved"),
+        (Bug::ResolvesAnyAttempt, "only_a_record_that_is_as_it_was_seen_is_resolved"),
         (Bug::ResolvesAnySteps, "resolved_steps_come_back_with_the_takeover"),
+        (Bug::ResolvesLaterRecord, "a_resolution_sent_again_leaves_a_later_record_alone"),
         (Bug::ResolveKeepsOwner, "a_resolved_record_has_no_owner"),
         (Bug::ResolveKeepsExpiry, "a_resolution_keeps_the_record_for_a_full_ttl"),
         (Bug::ListsOnlyLapsed, "every_unfinished_record_is_listed"),

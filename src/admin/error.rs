@@ -1,6 +1,6 @@
 use crate::store::StoreError;
 
-/// Why an [`Admin`](super::Admin) left a record as it was.
+/// Why a call of an [`Admin`](super::Admin) failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum AdminError {
@@ -8,6 +8,7 @@ pub enum AdminError {
     #[error("the record is running")]
     Running,
     /// The record is no longer as it was seen: a retry came, or its owner woke up. Look again.
+    /// If a reply was lost on the way, the write may have applied before that.
     #[error("the record has changed since it was shown")]
     Changed,
     /// The [`Finding`](super::Finding) does not fit the record, for the reason given.

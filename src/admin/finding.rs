@@ -8,7 +8,7 @@ use super::error::AdminError;
 use crate::{
     encryption::RecordCipher,
     engine::MAX_STEP_VALUE_BYTES,
-    format::{Step, StepState, encrypted::is_encrypted},
+    format::{Step, StepState},
     response::is_framing,
     store::{Change, Record, StoredResponse, StoredSteps},
 };
@@ -60,6 +60,11 @@ impl Finding {
         Self(Kind::StepNoEffect(name.into()))
     }
 
+    pub(super) fn is_response(&self) -> bool {
+        matches!(self.0, Kind::Response(..))
+    }
+
+    /// A response takes the place of the steps even if they are damaged.
     pub(super) fn into_change(
         self,
         record: &Record,
@@ -68,21 +73,18 @@ impl Finding {
         let steps = cipher.read_steps(record.steps());
         let steps = match self.0 {
             Kind::Response(response, trailers) => {
-                // Damaged steps can be replaced, but what was encrypted must not go on in the clear.
-                let was_encrypted = record.steps().is_some_and(|it| is_encrypted(it.as_bytes()));
-                if was_encrypted && !cipher.has_keyring() {
-                    steps?;
-                }
                 let mut stored = encode(record, *response, &trailers)?;
                 cipher.encrypt_response(&mut stored)?;
                 return Ok(Change::Finish(stored));
             }
             Kind::NoEffect => {
-                return steps?.last().map_or(Ok(Change::Forget), |Step { name, .. }| {
-                    invalid(format!(
-                        "the record has come as far as the step {name:?}, so resolve that"
-                    ))
-                });
+                return match steps?.last() {
+                    None => Ok(Change::Forget),
+                    Some(Step { name, state: StepState::Done(_), .. }) => invalid(format!(
+                        "the step {name:?} has had its effect, and none is in doubt: a retry goes on from there"
+                    )),
+                    Some(Step { name, .. }) => invalid(format!("the step to resolve is {name:?}")),
+                };
             }
             Kind::StepValue(name, json) => {
                 let json = json.or_else(|_| invalid("the value cannot be put in JSON"))?;

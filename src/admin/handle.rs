@@ -3,7 +3,11 @@ use std::{fmt, time::Duration};
 use super::{contents::Contents, error::AdminError, finding::Finding};
 use crate::{
     encryption::{Cipher, RecordCipher},
-    store::{Change, Claim, IdempotencyStore, RecordInfo, RecordState, Resolution, StoreError},
+    format::encrypted::is_encrypted,
+    store::{
+        Change, Claim, IdempotencyStore, RecordInfo, RecordState, Resolution, StoreError,
+        StoredSteps,
+    },
 };
 
 /// Reads, resolves and forgets the records of a store. See the [module](super) for an example.
@@ -50,16 +54,51 @@ impl<St: IdempotencyStore> Admin<St> {
     /// [`OnLapse::Reject`](crate::OnLapse::Reject) no retry does, so give the
     /// [response](Finding::response) there.
     ///
+    /// Steps are written as the service wrote them, with the same secret or in the clear, so that it
+    /// can read them. So is a response that replaces encrypted steps.
+    ///
     /// # Errors
     ///
-    /// If the record is not lapsed as it was seen, or the finding does not fit it.
+    /// If the record is not lapsed as it was seen, the finding does not fit it, or the secret of
+    /// its steps is not in the keyring.
     pub async fn resolve(&self, seen: &RecordInfo, finding: Finding) -> Result<(), AdminError> {
-        match seen.record().state() {
-            RecordState::Running => Err(AdminError::Running),
-            RecordState::Finished(_) => Err(AdminError::Invalid("the record is finished".into())),
-            RecordState::Lapsed => {
-                self.change(seen, finding.into_change(seen.record(), self.cipher(seen))?).await
+        let record = seen.record();
+        let cipher = match (record.state(), record.steps().map(StoredSteps::as_bytes)) {
+            (RecordState::Running, _) => return Err(AdminError::Running),
+            (RecordState::Finished(_), _) => {
+                return Err(AdminError::Invalid("the record is finished".into()));
             }
+            (_, Some(steps)) if is_encrypted(steps) || !finding.is_response() => {
+                &self.cipher.like(steps)?
+            }
+            _ => &self.cipher,
+        };
+        self.change(seen, finding.into_change(record, cipher.of(seen.id(), record.fingerprint()))?)
+            .await
+    }
+
+    /// Gives a finished record another [response](Finding::response), so that a wrong answer can be
+    /// corrected without a second run. The old response is lost.
+    ///
+    /// # Errors
+    ///
+    /// If the record is not finished as it was seen, the finding is not a response, or it would put
+    /// a response in the clear in place of an encrypted one.
+    pub async fn replace(&self, seen: &RecordInfo, finding: Finding) -> Result<(), AdminError> {
+        let invalid = |reason: &str| Err(AdminError::Invalid(reason.into()));
+        let (RecordState::Finished(old), true) = (seen.record().state(), finding.is_response())
+        else {
+            return invalid(
+                "only a finished record's response can be replaced, and only by another",
+            );
+        };
+        match finding.into_change(seen.record(), self.cipher(seen))? {
+            Change::Finish(new)
+                if is_encrypted(old.as_bytes()) && !is_encrypted(new.as_bytes()) =>
+            {
+                invalid("the response is encrypted, and there is no keyring that writes")
+            }
+            change => self.change(seen, change).await,
         }
     }
 
@@ -70,20 +109,14 @@ impl<St: IdempotencyStore> Admin<St> {
     ///
     /// If the record is running, or is not as it was seen.
     pub async fn forget(&self, seen: &RecordInfo) -> Result<(), AdminError> {
-        match seen.record().state() {
-            RecordState::Running => Err(AdminError::Running),
-            RecordState::Lapsed => self.change(seen, Change::Forget).await,
-            // No request changes a finished record, so this has no retry to race with.
-            RecordState::Finished(_) => match self.store.lookup(seen.id()).await? {
-                Some(now) if now != *seen.record() => Err(AdminError::Changed),
-                Some(_) => Ok(self.store.forget(seen.id()).await.map(drop)?),
-                None => Ok(()),
-            },
+        if *seen.record().state() == RecordState::Running {
+            return Err(AdminError::Running);
         }
+        self.change(seen, Change::Forget).await
     }
 
     async fn change(&self, seen: &RecordInfo, change: Change) -> Result<(), AdminError> {
-        let resolution = Resolution::new(*seen.id(), seen.record().clone(), self.ttl, change);
+        let resolution = Resolution::new(seen.clone(), self.ttl, change);
         // A write whose reply was lost is sent again, and then finds its own result in the way.
         if self.store.resolve(&resolution).await?.applied()
             || self.store.lookup(seen.id()).await? == resolution.result()

@@ -46,6 +46,13 @@ impl Cipher {
         self.keyring.is_some()
     }
 
+    /// The cipher that writes as `buffer` was written: with its secret, or in the clear.
+    pub(crate) fn like(&self, buffer: &[u8]) -> Result<Self, StoreError> {
+        let Some((id, _)) = encrypted::split(buffer) else { return Ok(Self::default()) };
+        let keyring = self.keyring.as_ref().and_then(|keyring| keyring.only(id));
+        keyring.map(Self::new).ok_or_else(|| missing_secret(id))
+    }
+
     /// `None` if the buffer is to stay in the clear.
     fn encrypt(&self, binding: Binding<'_>, clear: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
         let writer = self.keyring.as_deref().and_then(Keyring::writer);
@@ -70,6 +77,10 @@ impl Cipher {
         false
     }
 
+    pub(crate) fn like(&self, buffer: &[u8]) -> Result<Self, StoreError> {
+        encrypted::split(buffer).map_or(Ok(Self {}), |(id, _)| Err(missing_secret(id)))
+    }
+
     fn encrypt(&self, _: Binding<'_>, _: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
         Ok(None)
     }
@@ -80,16 +91,11 @@ impl Cipher {
 }
 
 impl RecordCipher<'_> {
-    #[inline]
-    pub(crate) fn has_keyring(self) -> bool {
-        self.cipher.has_keyring()
-    }
-
     /// Leaves a response that is already encrypted, so that a write sent again has the same bytes.
     /// A bare marker stays clear too: it holds no data, and must fit in a full store.
     #[inline]
     pub(crate) fn encrypt_response(self, response: &mut StoredResponse) -> Result<(), StoreError> {
-        if self.has_keyring()
+        if self.cipher.has_keyring()
             && !is_encrypted(response.as_bytes())
             && !response.is_bare_marker()
             && let Some(buffer) =

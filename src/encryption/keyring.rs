@@ -62,6 +62,11 @@ impl Keyring {
         self.secrets.first().filter(|_| self.writes_with_first)
     }
 
+    pub(super) fn only(&self, id: &SecretId) -> Option<Self> {
+        let secrets: Vec<_> = self.readers(id).cloned().collect();
+        (!secrets.is_empty()).then_some(Self { secrets, writes_with_first: true })
+    }
+
     pub(super) fn readers(&self, id: &SecretId) -> impl Iterator<Item = &Secret> {
         self.secrets.iter().filter(move |secret| secret.id == *id)
     }

@@ -116,7 +116,8 @@ pub trait IdempotencyStore: Send + Sync + 'static {
         std::future::ready(Err(no_steps()))
     }
 
-    /// As [`lookup`](Self::lookup), with the record's times. By default it has none.
+    /// As [`lookup`](Self::lookup), with the record's times. By default it has none. An expiry that
+    /// has not been moved must read the same each time.
     fn inspect(
         &self,
         id: &RecordId,
@@ -145,9 +146,13 @@ pub trait IdempotencyStore: Send + Sync + 'static {
     /// Makes an operator's [`Change`](super::Change) to a record. Call it through
     /// [`Admin`](crate::admin::Admin).
     ///
-    /// It applies only if the record is lapsed, has not expired, and has the resolution's
-    /// fingerprint, attempt and steps. Unless it is removed, the record is then left without an
-    /// owner, and is kept for [`Resolution::ttl`] from now at least.
+    /// It applies only if the record is not running, and [`inspect`](Self::inspect) would give the
+    /// fingerprint, attempt, state, steps and expiry that were [seen](Resolution::seen). The steps
+    /// count because a paused owner may have written more. The expiry tells the record from a later
+    /// one under the same id.
+    ///
+    /// Unless it is removed, the record is then left without an owner, and is kept for
+    /// [`Resolution::ttl`] from now at least.
     ///
     /// # Errors
     ///

@@ -1,14 +1,11 @@
 use std::time::Duration;
 
-use super::{
-    Fingerprint, Record, RecordId, RecordState, StoredResponse, StoredSteps, claim::millis,
-};
+use super::{Record, RecordInfo, RecordState, StoredResponse, StoredSteps, claim::millis};
 
-/// An operator's write to a lapsed record, for [`resolve`](super::IdempotencyStore::resolve).
+/// An operator's write to a record, for [`resolve`](super::IdempotencyStore::resolve).
 #[derive(Clone, Debug)]
 pub struct Resolution {
-    id: RecordId,
-    seen: Record,
+    seen: RecordInfo,
     ttl_millis: u64,
     change: Change,
 }
@@ -17,7 +14,7 @@ pub struct Resolution {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Change {
-    /// Finishes it with this response.
+    /// Finishes it with this response, in place of any that it has.
     Finish(StoredResponse),
     /// Puts these in place of its steps, and leaves it lapsed. Their sequence number stays.
     Steps(StoredSteps),
@@ -26,28 +23,13 @@ pub enum Change {
 }
 
 impl Resolution {
-    pub(crate) fn new(id: RecordId, seen: Record, ttl: Duration, change: Change) -> Self {
-        Self { id, seen, ttl_millis: millis(ttl), change }
+    pub(crate) fn new(seen: RecordInfo, ttl: Duration, change: Change) -> Self {
+        Self { seen, ttl_millis: millis(ttl), change }
     }
 
-    /// The record to change.
-    pub fn id(&self) -> &RecordId {
-        &self.id
-    }
-
-    /// The fingerprint that the record must still have.
-    pub fn fingerprint(&self) -> &Fingerprint {
-        self.seen.fingerprint()
-    }
-
-    /// The attempt that the record must still be at.
-    pub fn attempt(&self) -> u32 {
-        self.seen.attempt()
-    }
-
-    /// The steps that the record must still have. A paused owner may have written others since.
-    pub fn steps(&self) -> Option<&StoredSteps> {
-        self.seen.steps()
+    /// The record as the operator saw it, lapsed or finished.
+    pub fn seen(&self) -> &RecordInfo {
+        &self.seen
     }
 
     /// How long from now the record is kept at least, in the range of [`Claim::ttl`](super::Claim::ttl).
@@ -64,14 +46,16 @@ impl Resolution {
         self.ttl_millis
     }
 
-    /// Whether it applies to a record that was read with its steps.
-    pub(crate) fn fits(&self, record: &Record) -> bool {
-        *record.state() == RecordState::Lapsed && *record == self.seen
+    /// Whether it applies to the record as it is now.
+    pub(crate) fn fits(&self, now: &RecordInfo) -> bool {
+        *now.record().state() != RecordState::Running
+            && (now.record(), now.expires_at()) == (self.seen.record(), self.seen.expires_at())
     }
 
     /// The record as it is afterwards.
     pub(crate) fn result(&self) -> Option<Record> {
-        let record = |state| Record::new(*self.fingerprint(), self.attempt(), state);
+        let seen = self.seen.record();
+        let record = |state| Record::new(*seen.fingerprint(), seen.attempt(), state);
         match &self.change {
             Change::Finish(response) => Some(record(RecordState::Finished(response.clone()))),
             Change::Steps(steps) => {
@@ -80,21 +64,45 @@ impl Resolution {
             Change::Forget => None,
         }
     }
+}
 
+/// What a server compares a record with.
+#[cfg(any(feature = "postgres-core", feature = "redis-core", feature = "sqlite"))]
+pub(super) struct Condition<'a> {
+    pub(super) fingerprint: &'a [u8],
+    pub(super) attempt: u32,
+    pub(super) is_finished: bool,
     /// Empty if there are none, which stored steps never are.
-    #[cfg(any(feature = "postgres-core", feature = "redis-core", feature = "sqlite"))]
-    pub(crate) fn steps_bytes(&self) -> &[u8] {
-        self.steps().map_or(&[], StoredSteps::as_bytes)
-    }
+    pub(super) steps: &'a [u8],
+    /// In milliseconds since 1970.
+    pub(super) expires_at: u64,
 }
 
 #[cfg(any(feature = "postgres-core", feature = "redis-core", feature = "sqlite"))]
-impl Change {
-    pub(crate) fn bytes(&self) -> &[u8] {
-        match self {
-            Self::Finish(response) => response.as_bytes(),
-            Self::Steps(steps) => steps.as_bytes(),
-            Self::Forget => &[],
+impl Resolution {
+    pub(super) fn condition(&self) -> Condition<'_> {
+        let record = self.seen.record();
+        let since_1970 =
+            |time: std::time::SystemTime| time.duration_since(std::time::UNIX_EPOCH).ok();
+        Condition {
+            fingerprint: record.fingerprint().as_bytes(),
+            attempt: record.attempt(),
+            is_finished: matches!(record.state(), RecordState::Finished(_)),
+            steps: record.steps().map_or(&[], StoredSteps::as_bytes),
+            expires_at: self
+                .seen
+                .expires_at()
+                .and_then(since_1970)
+                .map_or(0, |it| it.as_millis() as u64),
+        }
+    }
+
+    /// The response or the steps to write.
+    pub(super) fn bytes(&self) -> &[u8] {
+        match &self.change {
+            Change::Finish(response) => response.as_bytes(),
+            Change::Steps(steps) => steps.as_bytes(),
+            Change::Forget => &[],
         }
     }
 }

@@ -11,7 +11,19 @@ use crate::store::{
 
 /// Each write returns whether it applied.
 #[derive(Default)]
-pub(super) struct Records(HashMap<RecordId, Entry>);
+pub(super) struct Records {
+    entries: HashMap<RecordId, Entry>,
+    epoch: Epoch,
+}
+
+/// One moment on tokio's clock, and on the system's.
+struct Epoch(Instant, SystemTime);
+
+impl Default for Epoch {
+    fn default() -> Self {
+        Self(Instant::now(), SystemTime::now())
+    }
+}
 
 struct Entry {
     fingerprint: Fingerprint,
@@ -57,7 +69,7 @@ impl Entry {
 
 impl Records {
     fn live(&mut self, id: &RecordId) -> Option<&mut Entry> {
-        self.0.get_mut(id).filter(|entry| entry.is_live())
+        self.entries.get_mut(id).filter(|entry| entry.is_live())
     }
 
     /// The unfinished record that `claim` owns.
@@ -76,7 +88,7 @@ impl Records {
                 response: None,
             };
             entry.lease_to(claim);
-            self.0.insert(*claim.id(), entry);
+            self.entries.insert(*claim.id(), entry);
             return ClaimOutcome::granted(1);
         };
         let may_take_over = !entry.is_running()
@@ -107,7 +119,7 @@ impl Records {
         let Some(entry) = self.held(claim) else { return false };
         entry.owner = None;
         if entry.attempt == 1 {
-            self.0.remove(claim.id());
+            self.entries.remove(claim.id());
         }
         true
     }
@@ -134,22 +146,27 @@ impl Records {
     }
 
     pub(super) fn inspect(&mut self, id: &RecordId) -> Option<RecordInfo> {
-        let (info, entry) = (RecordInfo::new(*id, self.lookup(id)?), self.0.get(id)?);
+        let (info, entry) = (RecordInfo::new(*id, self.lookup(id)?), self.entries.get(id)?);
+        let time = |instant: Instant| self.epoch.1.checked_add(instant - self.epoch.0);
         let lease = entry.owner.filter(|_| entry.response.is_none());
         Some(info.with_times(time(entry.expires_at), lease.and_then(|(_, until)| time(until))))
     }
 
     /// There is only one page.
     pub(super) fn unfinished(&mut self) -> Page {
-        let unfinished = self.0.iter().filter(|(_, entry)| entry.response.is_none());
+        let unfinished = self.entries.iter().filter(|(_, entry)| entry.response.is_none());
         let ids: Vec<_> = unfinished.map(|(id, _)| *id).collect();
-        Page::new(ids.iter().filter_map(|id| self.inspect(id)).collect(), self.0.len() as u64, None)
+        Page::new(
+            ids.iter().filter_map(|id| self.inspect(id)).collect(),
+            self.entries.len() as u64,
+            None,
+        )
     }
 
     pub(super) fn resolve(&mut self, resolution: &Resolution) -> bool {
-        let id = resolution.id();
-        let fits = self.lookup(id).is_some_and(|record| resolution.fits(&record));
-        let Some(entry) = self.0.get_mut(id).filter(|_| fits) else { return false };
+        let id = resolution.seen().id();
+        let fits = self.inspect(id).is_some_and(|now| resolution.fits(&now));
+        let Some(entry) = self.entries.get_mut(id).filter(|_| fits) else { return false };
         entry.owner = None;
         entry.expires_at = entry.expires_at.max(Instant::now() + resolution.ttl());
         match resolution.change() {
@@ -159,24 +176,19 @@ impl Records {
             Change::Steps(steps) => {
                 entry.steps = entry.steps.take().map(|write| write.with_steps(steps.clone()));
             }
-            Change::Forget => _ = self.0.remove(id),
+            Change::Forget => _ = self.entries.remove(id),
         }
         true
     }
 
     pub(super) fn forget(&mut self, id: &RecordId) -> bool {
-        self.0.remove(id).is_some_and(|entry| entry.is_live())
+        self.entries.remove(id).is_some_and(|entry| entry.is_live())
     }
 
     /// Takes every unfinished record from its owner, and counts those that had one.
     pub(super) fn lapse(&mut self) -> usize {
         let unfinished =
-            self.0.values_mut().filter(|entry| entry.is_live() && entry.response.is_none());
+            self.entries.values_mut().filter(|entry| entry.is_live() && entry.response.is_none());
         unfinished.filter_map(|entry| entry.owner.take()).count()
     }
-}
-
-fn time(instant: Instant) -> Option<SystemTime> {
-    let now = Instant::now();
-    SystemTime::now().checked_add(instant - now)?.checked_sub(now - instant)
 }

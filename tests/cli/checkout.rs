@@ -63,10 +63,13 @@ async fn a_killed_checkout_is_found_resolved_and_finished(kind: Kind) {
             sent => format!("--value {}", json!(sent[0])),
         };
         assert_eq!(finding == "--no-effect", cart == "unsent");
-        let resolve = format!("resolve {id} --attempt {} --step sms {finding}", shown["attempt"]);
+        let resolve = format!(
+            "resolve {id} --revision {} --step sms {finding}",
+            shown["revision"].as_str().unwrap()
+        );
         site.run(&format!("show {id}")).ends(0, "IDEMPOTENCY_SECRETS");
         site.run(&resolve).ends(3, "IDEMPOTENCY_SECRETS");
-        tool(&resolve).ends(0, "Resolved");
+        tool(&resolve).ends(0, "stored encrypted");
 
         let done = settled(retry).await;
         assert_eq!(done.status, 201, "{done:?}");

@@ -24,11 +24,11 @@ async fn a_forgotten_key_runs_again_and_a_running_one_needs_force() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn an_unreadable_record_needs_force() {
+async fn a_damaged_record_needs_force() {
     let site = Site::new(Kind::Redis).await;
     site.redis[0].ask::<()>(&format!("SET idempotency:{} damaged", RecordId::new("", "k")));
     site.run("show --key k").ends(3, "unreadable");
-    site.run("forget --key k").ends(4, "unreadable");
+    site.run("forget --key k").ends(4, "damaged");
     site.run("forget --key k --force").ends(0, "Forgot");
     App::counting(layer(site.store.clone())).send(post("k")).await.is("200 run 1");
 }

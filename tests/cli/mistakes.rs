@@ -7,7 +7,7 @@ use crate::{harness::*, tool::*};
 const COMMANDS: [&[&str]; 5] = [
     &["show", "--key", "k"],
     &["unfinished"],
-    &["resolve", "--key", "k", "--attempt", "1", "--no-effect"],
+    &["resolve", "--key", "k", "--revision", "1", "--no-effect"],
     &["forget", "--key", "k"],
     &["check"],
 ];
@@ -53,20 +53,28 @@ async fn a_wrong_command_names_its_fault_and_quotes_no_secret() {
         ("show --key k --authorization hunter\n", "--authorization"),
         ("show --key k --authorization hunter --workspace acme", "cannot be used with"),
         ("show --key k --tenant hunter", "a colon"),
+        ("show order-1", "use --key"),
         ("show --key=", "key"),
-        ("resolve --key k --no-effect", "--attempt"),
-        ("resolve --key k --attempt 1", "required"),
-        ("resolve --key k --attempt 1 --value 1", "--step"),
-        ("resolve --key k --attempt 1 --step sms --value sm_1", "a string is quoted"),
-        ("resolve --key k --attempt 1 --step sms --status 200", "cannot be used with"),
-        ("resolve --key k --attempt 1 --no-effect --body paid", "cannot be used with"),
-        ("resolve --key k --attempt 1 --no-effect --ttl soon", "such as"),
-        ("resolve --key k --attempt 1 --status 200 --body-file /missing", "--body-file"),
+        ("resolve --key k --no-effect", "--revision"),
+        ("resolve --key k --revision 1", "required"),
+        ("resolve --key k --revision 1 --value 1", "--step"),
+        ("resolve --key k --revision 1 --step sms --value sm_1", "a string is quoted"),
+        ("resolve --key k --revision 1 --step sms --status 200", "cannot be used with"),
+        ("resolve --key k --revision 1 --no-effect --body paid", "cannot be used with"),
+        ("resolve --key k --revision 1 --no-effect --ttl soon", "such as"),
+        ("resolve --key k --revision 1 --status 200 --body-file /missing", "--body-file"),
         ("unfinished --limit 0", "--limit"),
     ] {
         run(&store, &line.split(' ').collect::<Vec<_>>()).ends(2, cause);
     }
     run(&[], &["check"]).ends(2, "IDEMPOTENCY_STORE");
-    run(&[store[0], ("IDEMPOTENCY_SECRETS", "hunter2")], COMMANDS[0]).ends(2, "64 hex digits");
+    for command in [COMMANDS[0], COMMANDS[4]] {
+        run(&[store[0], ("IDEMPOTENCY_SECRETS", "hunter2")], command).ends(2, "64 hex digits");
+    }
+    site.run_with("show", &[&format!(" \"{}\"\r", "AB".repeat(16))]).ends(1, &"ab".repeat(16));
+    site.run("show --key \"k\"").ends(1, "try it without");
+    site.run("show --key k").ends(1, "no --workspace");
+    let locked = Redis::start("requirepass hunter2");
+    run(&[], &["check", "--store", &locked.url()]).ends(3, "wants a password");
     run(&[("IDEMPOTENCY_STORE", "redis://:hunter2@127.0.0.1")], &["--help"]).ends(0, "Exit codes");
 }

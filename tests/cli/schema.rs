@@ -58,7 +58,9 @@ async fn the_tool_works_on_version_1_and_migrates_nothing_by_itself() {
         tool("unfinished")
             .ends(0, &format!("{running}  running"))
             .ends(0, &format!("{lapsed}  lapsed"));
-        tool(&format!("resolve {lapsed} --attempt 2 --status 204")).ends(0, "Resolved");
+        let shown = tool(&format!("show {lapsed} --json")).json();
+        let revision = shown["revision"].as_str().unwrap();
+        tool(&format!("resolve {lapsed} --revision {revision} --status 204")).ends(0, "Resolved");
         tool("check").ends(0, "lacks the migration");
 
         let store = as_it_is(url, "idempotency_records").await;

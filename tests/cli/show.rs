@@ -103,12 +103,12 @@ async fn stored_data_cannot_drive_the_terminal() {
         }
         .unwrap()
     });
-    let mut lines =
-        vec!["unfinished".to_owned(), "resolve --key step --attempt 1 --no-effect".into()];
+    let mut lines = vec!["unfinished".to_owned()];
     for key in ["text", "binary", "withheld", "step"] {
         app.send(post(key)).await;
         lines.push(format!("show --key {key}"));
     }
+    lines.push(site.resolving("step") + " --no-effect");
     for line in lines.iter().flat_map(|line| [line.clone(), format!("{line} --json")]) {
         let ran = site.run(&line);
         let is_safe = |letter: char| letter == '\n' || (' '..='~').contains(&letter);

@@ -85,6 +85,12 @@ impl Site {
         self.run_with(line, &[])
     }
 
+    /// The start of a `resolve` for a key, as it is shown now.
+    pub(crate) fn resolving(&self, key: &str) -> String {
+        let shown = self.run(&format!("show --json --key {key}")).json();
+        format!("resolve --key {key} --revision {}", shown["revision"].as_str().unwrap())
+    }
+
     pub(crate) fn run_with(&self, line: &str, more: &[&str]) -> Ran {
         let arguments: Vec<_> = line.split(' ').chain(more.iter().copied()).collect();
         run(&[], &[&arguments[..], &["--store", &self.url]].concat())

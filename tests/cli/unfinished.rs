@@ -93,11 +93,23 @@ async fn other_keys_and_damaged_records_do_not_stop_a_scan_of_redis() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_scan_of_a_cluster_is_never_silently_partial() {
     let site = Site::new(Kind::Cluster).await;
-    site.run("unfinished --after 00000000-1-0").ends(3, "start the scan again");
+    site.run("unfinished --after 00000000-1-00000000-0").ends(3, "start the scan again");
 
     let client = redis::cluster::ClusterClient::new([&*site.url]).unwrap();
     let connection = client.get_async_connection().await.unwrap();
     let borrowed = RedisStore::builder().with_connection(connection).await.unwrap();
     let error = borrowed.unfinished(None, 10).await.unwrap_err();
     assert_names_cause(error, StoreErrorKind::Misconfigured, "cannot be scanned");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cursor_does_not_outlive_its_redis_process() {
+    let mut site = Site::new(Kind::Redis).await;
+    fill(&site.store, 1000).await;
+    let page = site.run("unfinished --limit 2 --json").json();
+    let rest = format!("unfinished --after {}", page["next"].as_str().unwrap());
+    site.run(&rest).ends(0, "lapsed");
+    site.redis[0].ask::<()>("SAVE");
+    site.redis[0].restart();
+    site.run(&rest).ends(3, "start the scan again");
 }

@@ -103,7 +103,7 @@ async fn a_finding_that_does_not_fit_changes_nothing() {
     let no_json = std::collections::BTreeMap::from([((1, 2), 3)]);
     let early = Response::builder().status(103).body("").unwrap();
     for (finding, reason) in [
-        (Finding::no_effect(), "as far as the step \"sms\""),
+        (Finding::no_effect(), "the step to resolve is \"sms\""),
         (Finding::step_no_effect("charge"), "is \"sms\", not \"charge\""),
         (Finding::step_value("smss", &1), "is \"sms\", not \"smss\""),
         (Finding::step_value("sms", &no_json), "JSON"),
@@ -116,6 +116,7 @@ async fn a_finding_that_does_not_fit_changes_nothing() {
     assert_eq!(shop.seen().await.record(), before.record());
 
     shop.resolve(Finding::step_no_effect("sms")).await.unwrap();
+    assert!(shop.resolve(Finding::no_effect()).await.unwrap_err().contains("none is in doubt"));
     for finding in [Finding::step_no_effect("charge"), Finding::step_value("charge", &1)] {
         assert!(shop.resolve(finding).await.unwrap_err().contains("has succeeded"));
     }
@@ -204,7 +205,10 @@ async fn a_key_without_an_effect_or_a_forgotten_one_runs_as_new() {
     let second = seen(&store).await;
     let Contents::Response { response, .. } = admin.read(&second).unwrap() else { panic!() };
     assert_eq!(response.body(), "run 2");
-    admin.forget(&second).await.unwrap();
+    assert!(admin.replace(&second, Finding::no_effect()).await.is_err());
+    admin.replace(&second, Finding::response(Response::new("corrected"))).await.unwrap();
+    app.send(post("k")).await.is("200 corrected (replay)");
+    admin.forget(&seen(&store).await).await.unwrap();
     app.send(post("k")).await.is("200 run 3");
     assert!(matches!(admin.forget(&second).await, Err(AdminError::Changed)));
 }

@@ -9,9 +9,9 @@ use axum::{body::Body, extract::Request};
 use http::{Response, StatusCode};
 use tower_idempotency::{
     Attempt, IdempotencyLayer, IdempotencyLayerBuilder, IdempotencyStore, Keyring, MemoryStore,
-    OnMismatch, OnStoreError, Recording, Runner, StepError, Workspace,
+    OnFailure, OnMismatch, OnStoreError, Recording, Runner, StepError, Workspace,
     admin::{Admin, Finding},
-    store::{Fingerprint, Record, RecordId, RecordState, StoredResponse, StoredSteps},
+    store::{Fingerprint, Record, RecordId, RecordInfo, RecordState, StoredResponse, StoredSteps},
 };
 
 use crate::support::*;
@@ -225,23 +225,70 @@ async fn a_full_store_still_gets_its_marker() {
     }
 }
 
+async fn seen(store: &MemoryStore) -> RecordInfo {
+    store.inspect(&RecordId::new("", "k")).await.unwrap().unwrap()
+}
+
+fn admin(store: &MemoryStore, keyring: Option<Keyring>) -> Admin<MemoryStore> {
+    keyring.into_iter().fold(Admin::new(store.clone()), Admin::encrypt)
+}
+
+fn by_hand() -> Finding {
+    Finding::response(Response::new(PRIVATE))
+}
+
 #[tokio::test]
-async fn an_operator_needs_the_secret_and_writes_with_it() {
+async fn an_operator_needs_the_records_secret() {
     let store = MemoryStore::new();
     let (app, _) = shop(on(&store, Some(Keyring::new(OLD))));
     app.send(failing("k")).await;
-    let seen = store.inspect(&RecordId::new("", "k")).await.unwrap().unwrap();
-    let (admin, finding) =
-        (Admin::new(store.clone()), || Finding::response(Response::new(PRIVATE)));
-    assert!(admin.read(&seen).unwrap_err().to_string().contains("not in the keyring"));
-    assert!(admin.resolve(&seen, finding()).await.unwrap_err().to_string().contains("keyring"));
-
-    let admin = admin.encrypt(Keyring::new(OLD));
-    let shown = format!("{:?}", admin.read(&seen).unwrap());
+    let seen = seen(&store).await;
+    for keyring in [None, Some(Keyring::new(NEW)), Some(Keyring::read_only(NEW))] {
+        let admin = admin(&store, keyring);
+        assert!(admin.read(&seen).unwrap_err().to_string().contains("not in the keyring"));
+        assert!(admin.resolve(&seen, by_hand()).await.unwrap_err().to_string().contains("keyring"));
+    }
+    let shown = format!("{:?}", admin(&store, Some(Keyring::new(OLD))).read(&seen).unwrap());
     assert!(shown.contains("charge") && !shown.contains(PRIVATE), "{shown}");
-    admin.resolve(&seen, finding()).await.unwrap();
-    assert!(!is_clear(&record(&store, "k").await));
+    app.send(post("k")).await.is("200 private-4242 1");
+}
+
+#[tokio::test]
+async fn an_operator_who_is_a_deploy_ahead_or_behind_writes_what_the_service_reads() {
+    let (old, step) = (|| Some(Keyring::new(OLD)), || Finding::step_value("sms", PRIVATE));
+    for (service, operator, finding, answer) in [
+        (old(), Keyring::new(NEW).also_read(OLD), step(), "200 private-4242"),
+        (old(), Keyring::read_only(OLD), step(), "200 private-4242"),
+        (None, Keyring::new(OLD), step(), "200 private-4242"),
+        (old(), Keyring::new(NEW).also_read(OLD), by_hand(), "200 private-4242 (replay)"),
+        (old(), Keyring::read_only(OLD), by_hand(), "200 private-4242 (replay)"),
+    ] {
+        let (store, is_off) = (MemoryStore::new(), service.is_none());
+        let app = App::new(on(&store, service).build().unwrap(), async |_, request: Request| {
+            let attempt = request.extensions().get::<Attempt>().unwrap().clone();
+            attempt.step_once("sms", async || Err::<String, _>(StatusCode::BAD_GATEWAY)).await
+        });
+        app.send(post("k")).await.is("502 ");
+        admin(&store, Some(operator)).resolve(&seen(&store).await, finding).await.unwrap();
+        assert_eq!(is_clear(&record(&store, "k").await), is_off);
+        app.send(post("k")).await.is(answer);
+    }
+}
+
+#[tokio::test]
+async fn a_response_under_the_wrong_secret_is_replaced_without_a_run() {
+    let store = MemoryStore::new();
+    let layer = on(&store, Some(Keyring::new(OLD))).on_failure(OnFailure::Lapse);
+    let app = App::new(layer.build().unwrap(), async |_, _| StatusCode::BAD_GATEWAY);
+    app.send(post("k")).await;
+    admin(&store, Some(Keyring::new(NEW))).resolve(&seen(&store).await, by_hand()).await.unwrap();
+    app.send(post("k")).await.is("503 store_unavailable");
+
+    let seen = seen(&store).await;
+    assert!(admin(&store, None).replace(&seen, by_hand()).await.is_err());
+    admin(&store, Some(Keyring::new(OLD))).replace(&seen, by_hand()).await.unwrap();
     app.send(post("k")).await.is("200 private-4242 (replay)");
+    assert!(!is_clear(&record(&store, "k").await) && app.runs() == 1);
 }
 
 #[test]

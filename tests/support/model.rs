@@ -1,6 +1,6 @@
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, OnceLock},
     time::SystemTime,
 };
 
@@ -19,6 +19,8 @@ pub(crate) struct ModelStore {
     rows: Arc<Mutex<HashMap<RecordId, Row>>>,
     /// Where `StepsSurviveRecord` keeps steps apart from their rows.
     strays: Arc<Mutex<HashMap<RecordId, Steps>>>,
+    /// One moment on tokio's clock, and on the system's.
+    epoch: Arc<OnceLock<(Instant, SystemTime)>>,
     bug: Option<Bug>,
 }
 
@@ -57,6 +59,7 @@ pub(crate) enum Bug {
     ResolvesRunning,
     ResolvesAnyAttempt,
     ResolvesAnySteps,
+    ResolvesLaterRecord,
     ResolveKeepsOwner,
     ResolveKeepsExpiry,
     ListsOnlyLapsed,
@@ -112,19 +115,28 @@ impl ModelStore {
 
     fn info(&self, id: &RecordId) -> Option<RecordInfo> {
         let row = self.with_row(id, |row| row.clone())?;
-        let time = |instant: Instant| SystemTime::now() + (instant - Instant::now());
-        let lease_until =
-            row.owner.filter(|_| row.response.is_none()).map(|_| time(row.lease_until));
+        let is_leased = row.owner.is_some() && row.response.is_none();
         let info = RecordInfo::new(*id, row.record().with_steps(row.steps()));
-        Some(info.with_times(Some(time(row.expires_at)), lease_until))
+        Some(info.with_times(
+            self.time(row.expires_at),
+            self.time(row.lease_until).filter(|_| is_leased),
+        ))
     }
 
-    fn is_as_seen(&self, resolution: &Resolution, row: &Row) -> bool {
-        row.response.is_none()
-            && row.fingerprint == *resolution.fingerprint()
-            && (row.lease_until <= Instant::now() || self.has(Bug::ResolvesRunning))
-            && (row.attempt == resolution.attempt() || self.has(Bug::ResolvesAnyAttempt))
-            && (row.steps().as_ref() == resolution.steps() || self.has(Bug::ResolvesAnySteps))
+    fn time(&self, instant: Instant) -> Option<SystemTime> {
+        let (start, system_start) = *self.epoch.get_or_init(|| (Instant::now(), SystemTime::now()));
+        Some(system_start + (instant - start) - (start - instant))
+    }
+
+    fn is_as_seen(&self, seen: &RecordInfo, row: &Row) -> bool {
+        let (record, now) = (seen.record(), row.record());
+        let is_running = *now.state() == RecordState::Running;
+        now.fingerprint() == record.fingerprint()
+            && (now.state() == record.state() || (is_running && self.has(Bug::ResolvesRunning)))
+            && (now.attempt() == record.attempt() || self.has(Bug::ResolvesAnyAttempt))
+            && (row.steps().as_ref() == record.steps() || self.has(Bug::ResolvesAnySteps))
+            && (self.time(row.expires_at) == seen.expires_at()
+                || self.has(Bug::ResolvesLaterRecord))
     }
 
     fn has(&self, bug: Bug) -> bool {
@@ -325,8 +337,9 @@ impl IdempotencyStore for ModelStore {
     }
 
     async fn resolve(&self, resolution: &Resolution) -> Result<Receipt, StoreError> {
-        Ok(Receipt::new(self.with_row(resolution.id(), |slot| {
-            let Some(row) = slot.as_mut().filter(|row| self.is_as_seen(resolution, row)) else {
+        Ok(Receipt::new(self.with_row(resolution.seen().id(), |slot| {
+            let Some(row) = slot.as_mut().filter(|row| self.is_as_seen(resolution.seen(), row))
+            else {
                 return false;
             };
             row.owner.take_if(|_| !self.has(Bug::ResolveKeepsOwner));

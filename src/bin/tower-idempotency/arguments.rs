@@ -16,8 +16,8 @@ Exit codes:
   0  done
   1  there is no such record
   2  the command is wrong
-  3  the store failed, or the record cannot be read
-  4  refused: the record is running, has changed, or does not fit
+  3  the store failed, or a record that is needed cannot be read
+  4  refused: the record is running, has changed, or has no such step
   5  `check --strict` has warnings";
 
 /// Looks into an idempotency store, and settles requests that did not finish.

@@ -10,7 +10,8 @@ use crate::output::{Output, note};
 
 /// Why a command ends with a code other than 0.
 pub(crate) enum Failure {
-    Absent(RecordId),
+    /// With what may be wrong in the way that the record was named.
+    Absent(RecordId, Option<&'static str>),
     Usage(String),
     Store(StoreError),
     Refused(String),
@@ -27,11 +28,10 @@ impl Failure {
     pub(crate) fn report(self, output: Output) -> ExitCode {
         let mut json = json!({});
         let (code, message) = match self {
-            Self::Absent(id) => {
+            Self::Absent(id, hint) => {
                 json = json!({ "id": id.to_string(), "state": "absent" });
-                let causes = "it has expired, or its key was freed or never used, or the \
-                    workspace, the table or the key prefix is another";
-                (1, format!("there is no record {id}: {causes}"))
+                let hint = hint.unwrap_or("Check the store's URL, --table and --key-prefix.");
+                (1, format!("there is no record {id}. It may have expired or been freed. {hint}"))
             }
             Self::Usage(problem) => (2, problem),
             Self::Store(error) => (3, explain(&error)),
@@ -64,7 +64,7 @@ impl From<AdminError> for Failure {
     fn from(error: AdminError) -> Self {
         match error {
             AdminError::Store(error) => Self::Store(error),
-            refusal => Self::Refused(format!("{refusal}; nothing was written")),
+            refusal => Self::Refused(refusal.to_string()),
         }
     }
 }

@@ -20,7 +20,7 @@ const CONSEQUENCE: &str = "Its key will run again, as if it were new.";
 pub(crate) struct Forget {
     #[command(flatten)]
     target: Target,
-    /// Remove it even if it is running or unreadable. A retry may then run beside its handler.
+    /// Remove it even if it is running or damaged. A retry may then run beside its handler.
     #[arg(long)]
     force: bool,
     /// Do not ask first. The tool asks only on a terminal.
@@ -33,10 +33,10 @@ impl Forget {
         let (id, store) = (self.target.id().await?, options.connect().await?);
         let seen = match store.inspect(&id).await {
             Err(error) if error.kind() == StoreErrorKind::Unreadable => None,
-            found => Some(found?.ok_or(Failure::Absent(id))?),
+            found => Some(found?.ok_or(self.target.absent(id))?),
         };
         let (state, needs_force) = match seen.as_ref().map(|seen| seen.record().state()) {
-            None => ("unreadable", true),
+            None => ("damaged", true),
             Some(RecordState::Running) => ("running", true),
             Some(RecordState::Lapsed) => ("lapsed", false),
             Some(_) => ("finished", false),

@@ -25,7 +25,10 @@ use tracing_subscriber::{filter::Targets, prelude::*};
 async fn main() -> ExitCode {
     let arguments = Arguments::read();
     // The drivers' own logs may quote a URL or a statement.
-    let ours = Targets::new().with_target("tower_idempotency", Level::WARN);
+    // `check` prints its warnings itself.
+    let level =
+        if matches!(arguments.command, Command::Check(_)) { Level::ERROR } else { Level::WARN };
+    let ours = Targets::new().with_target("tower_idempotency", level);
     let log = tracing_subscriber::fmt::layer().without_time().with_target(false);
     tracing_subscriber::registry().with(log.with_writer(std::io::stderr).with_filter(ours)).init();
 

@@ -3,20 +3,25 @@ use std::{fs, path::PathBuf, time::Duration};
 use clap::ArgGroup;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use serde_json::{json, value::RawValue};
-use tower_idempotency::{IdempotencyStore, admin::Finding, store::RecordState};
+use tower_idempotency::{
+    IdempotencyStore,
+    admin::{Admin, Finding},
+    store::{RecordInfo, RecordState},
+};
 
 use crate::{
     failure::Failure,
     output::Output,
     store::{StoreOptions, admin},
     target::{Target, parse_header},
+    view::{revision, time},
 };
 
 const EXAMPLES: &str = r#"Examples:
-  resolve ID --attempt 2 --step sms --value '"sm_123"'
-  resolve ID --attempt 2 --step sms --no-effect
-  resolve ID --attempt 1 --status 201 --header 'content-type: application/json' --body '{"id":7}'
-  resolve ID --attempt 1 --no-effect"#;
+  resolve ID --revision R --step sms --value '"sm_123"'
+  resolve ID --revision R --step sms --no-effect
+  resolve ID --revision R --status 201 --header 'content-type: application/json' --body '{"id":7}'
+  resolve ID --revision R --no-effect"#;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -24,9 +29,12 @@ const EXAMPLES: &str = r#"Examples:
 pub(crate) struct Resolve {
     #[command(flatten)]
     target: Target,
-    /// The attempt that `show` printed. If another has come since, nothing is written.
-    #[arg(long, value_name = "NUMBER")]
-    attempt: u32,
+    /// The revision that `show` printed. If the record has changed since, nothing is written.
+    #[arg(long)]
+    revision: String,
+    /// Put the response in place of the one that a finished record has.
+    #[arg(long, conflicts_with_all = ["value", "no_effect"])]
+    replace: bool,
     /// How long the record lasts from now, at the least.
     #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = parse_duration)]
     ttl: Duration,
@@ -70,18 +78,40 @@ impl Resolve {
         let (finding, state, consequence) = self.finding.read()?;
         let (id, store) = (self.target.id().await?, options.connect().await?);
         let admin = admin(&store)?.ttl(self.ttl);
-        let seen = store.inspect(&id).await?.ok_or(Failure::Absent(id))?;
-        let (record, shown) = (seen.record(), self.attempt);
-        if *record.state() == RecordState::Lapsed && record.attempt() != shown {
-            return Err(Failure::Refused(format!(
-                "the record is at attempt {}, not {shown}; nothing was written, so show it again",
-                record.attempt()
-            )));
+        let seen = store.inspect(&id).await?.ok_or(self.target.absent(id))?;
+        check(&seen, self.revision.trim(), self.replace)?;
+        match self.replace {
+            true => admin.replace(&seen, finding).await?,
+            false => admin.resolve(&seen, finding).await?,
         }
-        admin.resolve(&seen, finding).await?;
-        let json = json!({ "id": id.to_string(), "state": state, "message": consequence });
-        output.print(&json, [format!("Resolved {id}. {consequence}")])
+        // Only an encrypted record needs a keyring to be read.
+        let form = match store.inspect(&id).await.ok().flatten().filter(|_| state != "absent") {
+            Some(now) if Admin::new(store).read(&now).is_ok() => " It is stored in the clear.",
+            Some(_) => " It is stored encrypted.",
+            None => "",
+        };
+        let message = format!("{consequence}{form}");
+        let json = json!({ "id": id.to_string(), "state": state, "message": message });
+        output.print(&json, [format!("Resolved {id}. {message}")])
     }
+}
+
+/// Refuses in the tool's own words, which can say what to do next.
+fn check(seen: &RecordInfo, shown: &str, replaces: bool) -> Result<(), Failure> {
+    let reason = match seen.record().state() {
+        RecordState::Running => {
+            let until = seen.lease_until().and_then(time).unwrap_or_default();
+            format!("the record is running; if its process has died, it lapses at {until}")
+        }
+        RecordState::Finished(_) if !replaces => {
+            "the record is finished; --replace gives it another response".into()
+        }
+        _ if revision(seen) != shown => {
+            "the record has changed since that revision, as with each retry; show it again".into()
+        }
+        _ => return Ok(()),
+    };
+    Err(Failure::Refused(reason))
 }
 
 impl FindingOptions {
@@ -91,12 +121,12 @@ impl FindingOptions {
             (Some(step), Some(value), _) => (
                 Finding::step_value(step, &value),
                 "lapsed",
-                "The next retry goes on after this step, if the service allows takeovers.",
+                "Have the caller retry: a takeover goes on after this step.",
             ),
             (Some(step), None, _) => (
                 Finding::step_no_effect(step),
                 "lapsed",
-                "The next retry runs this step again, if the service allows takeovers.",
+                "Have the caller retry: a takeover runs this step again.",
             ),
             (None, _, None) => {
                 (Finding::no_effect(), "absent", "The key is free, and will run again.")

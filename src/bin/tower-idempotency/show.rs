@@ -18,7 +18,7 @@ impl Show {
     pub(crate) async fn run(self, options: &StoreOptions, output: Output) -> Result<(), Failure> {
         let (id, store) = (self.target.id().await?, options.connect().await?);
         let admin = admin(&store)?;
-        let seen = store.inspect(&id).await?.ok_or(Failure::Absent(id))?;
+        let seen = store.inspect(&id).await?.ok_or(self.target.absent(id))?;
         let view = RecordView::new(&seen, admin.read(&seen));
         output.print(&view, view.lines())
     }

@@ -1,9 +1,9 @@
 //! Opens the store, and creates nothing: a mistyped name must not look like an empty store.
 
-use std::env::{self, VarError};
+use std::env;
 
 use tower_idempotency::{
-    BoxStore, PostgresStore, RedisStore, SqliteStore,
+    BoxStore, Keyring, PostgresStore, RedisStore, SqliteStore,
     admin::Admin,
     store::{PostgresStoreBuilder, SqliteStoreBuilder},
 };
@@ -46,7 +46,11 @@ impl StoreOptions {
             "redis" | "rediss" | "unix" => Kind::Redis,
             "postgres" | "postgresql" => Kind::Postgres,
             "sqlite" => Kind::Sqlite,
-            "memory" => return Err(Failure::usage("a memory store is inside its own process")),
+            "memory" => {
+                return Err(Failure::usage(
+                    "a memory store is inside its own process; use the `admin` module there",
+                ));
+            }
             _ => {
                 return Err(Failure::usage(
                     "the store must be redis://…, postgres://… or sqlite:PATH",
@@ -85,15 +89,15 @@ impl StoreOptions {
     }
 }
 
-/// Secrets come only from the environment, since other users can see a command line.
 pub(crate) fn admin(store: &BoxStore) -> Result<Admin<BoxStore>, Failure> {
-    let admin = Admin::new(store.clone());
-    let invalid = |problem: String| Failure::Usage(format!("IDEMPOTENCY_SECRETS: {problem}"));
-    match env::var("IDEMPOTENCY_SECRETS") {
-        Ok(text) if !text.trim().is_empty() => {
-            Ok(admin.encrypt(text.parse().map_err(|error| invalid(format!("{error}")))?))
-        }
-        Ok(_) | Err(VarError::NotPresent) => Ok(admin),
-        Err(VarError::NotUnicode(_)) => Err(invalid("it is not text".into())),
-    }
+    Ok(keyring()?.into_iter().fold(Admin::new(store.clone()), Admin::encrypt))
+}
+
+/// Secrets come only from the environment, since other users can see a command line.
+pub(crate) fn keyring() -> Result<Option<Keyring>, Failure> {
+    let text = env::var_os("IDEMPOTENCY_SECRETS").unwrap_or_default();
+    let text = text.to_string_lossy();
+    let keyring = (!text.trim().is_empty()).then(|| text.parse()).transpose();
+    keyring
+        .map_err(|error| Failure::Usage(format!("IDEMPOTENCY_SECRETS is not a keyring: {error}")))
 }

@@ -13,6 +13,7 @@ pub(crate) struct Target {
     /// The record's id, from a rejection, a log or `unfinished`.
     #[arg(
         required_unless_present = "key",
+        value_parser = parse_id,
         conflicts_with_all = ["key", "workspace", "authorization", "api_key", "tenant", "runner"],
     )]
     id: Option<RecordId>,
@@ -37,25 +38,38 @@ pub(crate) struct Target {
 }
 
 impl Target {
+    /// The failure for when the store has no such record.
+    pub(crate) fn absent(&self, id: RecordId) -> Failure {
+        let has_caller =
+            self.workspace.is_some() || self.authorization.is_some() || self.api_key.is_some();
+        let hint = self.key.as_deref().map(|key| match key {
+            _ if unwrapped(key) != key => "The key has quotes or spaces around it: try it without.",
+            _ if !has_caller => "With no --workspace, this looked under `Workspace::single`.",
+            _ => "Check whose key it is, and the store's URL, --table and --key-prefix.",
+        });
+        Failure::Absent(id, hint)
+    }
+
     /// Asks a layer or a runner, so that the id is derived in one place.
-    pub(crate) async fn id(self) -> Result<RecordId, Failure> {
+    pub(crate) async fn id(&self) -> Result<RecordId, Failure> {
         if let Some(id) = self.id {
             return Ok(id);
         }
-        let (key, name) = (self.key.unwrap_or_default(), self.workspace.unwrap_or_default());
+        let (key, name) =
+            (self.key.clone().unwrap_or_default(), self.workspace.as_deref().unwrap_or_default());
         if self.runner {
             return Ok(Runner::new(MemoryStore::new()).record_id(name, key));
         }
         let mut request = Request::post("/").body(String::new()).map_err(Failure::usage)?;
         let mut workspace = Workspace::named(name);
         let x_api_key = HeaderName::from_static("x-api-key");
-        for (name, value) in [(AUTHORIZATION, self.authorization), (x_api_key, self.api_key)] {
+        for (name, value) in [(AUTHORIZATION, &self.authorization), (x_api_key, &self.api_key)] {
             if let Some(value) = value {
-                request.headers_mut().insert(name, value);
+                request.headers_mut().insert(name, value.clone());
                 workspace = Workspace::credentials();
             }
         }
-        for (name, value) in self.tenant {
+        for (name, value) in self.tenant.clone() {
             request.headers_mut().append(&name, value);
             workspace =
                 if name == HOST { workspace.per_host() } else { workspace.per_header(name) };
@@ -65,6 +79,15 @@ impl Target {
             builder.key_from(move |_, _| Some(key.clone())).build().map_err(Failure::usage)?;
         layer.record_id(request).await.map_err(|rejection| Failure::usage(rejection.detail()))
     }
+}
+
+/// What was pasted from a log or from JSON, without what came along.
+fn unwrapped(text: &str) -> &str {
+    text.trim_matches(|letter: char| letter.is_whitespace() || matches!(letter, '"' | '\''))
+}
+
+fn parse_id(text: &str) -> Result<RecordId, String> {
+    unwrapped(text).parse().map_err(|error| format!("{error}; for an idempotency key, use --key"))
 }
 
 pub(crate) fn parse_header(line: &str) -> Result<(HeaderName, HeaderValue), &'static str> {

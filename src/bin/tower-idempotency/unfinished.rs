@@ -44,6 +44,7 @@ impl Unfinished {
     pub(crate) async fn run(self, options: &StoreOptions, output: Output) -> Result<(), Failure> {
         let store = options.connect().await?;
         let (admin, limit) = (admin(&store)?, self.limit.map_or(usize::MAX, NonZeroUsize::get));
+        let is_continued = self.after.is_some();
         let mut listing = Listing { records: Vec::new(), scanned: 0, next: self.after };
         // A scan of Redis may find a record twice.
         let mut listed = HashSet::new();
@@ -67,7 +68,10 @@ impl Unfinished {
             let progress = format!("found {} in {} records", listed.len(), listing.scanned);
             if listing.next.is_none() || listed.len() >= limit {
                 let rest = listing.next.as_ref().map(|next| format!("; go on with --after {next}"));
-                note(&(progress + &rest.unwrap_or_default()));
+                let is_empty = listing.scanned == 0 && !is_continued;
+                let doubt =
+                    is_empty.then(|| "; if that is a surprise, check the store's name".into());
+                note(&(progress + &rest.or(doubt).unwrap_or_default()));
                 return output.print(&listing, []);
             }
             if !rewrite_progress(&progress) && before / LOG_EVERY < listing.scanned / LOG_EVERY {

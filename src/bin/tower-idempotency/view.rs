@@ -1,10 +1,11 @@
 //! A record as it is printed. The fields are the members of its JSON.
 
-use std::time::SystemTime;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use http::{HeaderMap, HeaderValue, StatusCode};
 use serde::Serialize;
 use serde_json::value::RawValue;
+use sha2::{Digest, Sha256};
 use tower_idempotency::{
     admin::{Contents, StepInfo},
     store::{RecordInfo, RecordState, StoreError},
@@ -17,6 +18,7 @@ pub(crate) struct RecordView {
     id: String,
     state: &'static str,
     attempt: u32,
+    revision: String,
     lease_until: Option<String>,
     expires_at: Option<String>,
     steps: Vec<StepView>,
@@ -55,6 +57,7 @@ impl RecordView {
                 _ => "finished",
             },
             attempt: info.record().attempt(),
+            revision: revision(info),
             lease_until: info.lease_until().and_then(time),
             expires_at: info.expires_at().and_then(time),
             steps: Vec::new(),
@@ -80,6 +83,7 @@ impl RecordView {
             ("id", self.id.clone()),
             ("state", self.state.into()),
             ("attempt", self.attempt.to_string()),
+            ("revision", self.revision.clone()),
         ];
         fields.extend(self.lease_until.clone().map(|time| ("lease until", time)));
         fields.extend(self.expires_at.clone().map(|time| ("expires at", time)));
@@ -101,11 +105,25 @@ impl RecordView {
     }
 }
 
+/// Changes whenever the record does. The attempt alone would not do: a key that was freed starts at
+/// attempt 1 again.
+pub(crate) fn revision(info: &RecordInfo) -> String {
+    let record = info.record();
+    let expiry = info.expires_at().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+    let mut hasher = Sha256::new_with_prefix(record.fingerprint().as_bytes());
+    hasher.update(expiry.unwrap_or_default().as_millis().to_be_bytes());
+    match record.state() {
+        RecordState::Finished(response) => hasher.update([b"F", response.as_bytes()].concat()),
+        _ => record.steps().into_iter().for_each(|steps| hasher.update(steps.as_bytes())),
+    }
+    format!("{}-{}", record.attempt(), hex::encode(&hasher.finalize()[..4]))
+}
+
 fn row(id: &str, state: &str, attempt: &str, expires_at: &str, last_step: &str) -> String {
     format!("{id:<32}  {state:<7}  {attempt:>7}  {expires_at:<20}  {last_step}").trim_end().into()
 }
 
-fn time(time: SystemTime) -> Option<String> {
+pub(crate) fn time(time: SystemTime) -> Option<String> {
     Some(format!("{:.0}", jiff::Timestamp::try_from(time).ok()?))
 }
 

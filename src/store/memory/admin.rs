@@ -1,7 +1,5 @@
 //! What an operator asks of the table.
 
-use std::time::{Duration, SystemTime};
-
 use super::{
     entry::{Entry, Head, Open, State},
     table::{OverBudget, Table},
@@ -14,12 +12,9 @@ impl Table {
     }
 
     fn info(&self, id: &RecordId, entry: &Entry) -> Option<RecordInfo> {
-        let now = self.now();
-        let epoch = SystemTime::now().checked_sub(Duration::from_millis(now));
-        let since_epoch = Duration::from_millis(entry.head().expires_at);
-        let expires_at = epoch.and_then(|epoch| epoch.checked_add(since_epoch));
+        let expires_at = self.system_time(entry.head().expires_at);
         let info = || RecordInfo::new(*id, entry.to_record().with_steps(entry.steps()));
-        (!entry.is_expired(now)).then(|| info().with_times(expires_at, None))
+        (!entry.is_expired(self.now())).then(|| info().with_times(expires_at, None))
     }
 
     /// Goes from map to map, and through each in the order of ids.
@@ -48,13 +43,9 @@ impl Table {
     }
 
     pub(super) fn resolve(&self, resolution: &Resolution) -> Result<bool, OverBudget> {
-        let id = resolution.id();
+        let id = resolution.seen().id();
         self.making_room(|now| {
-            let fits = |entry: &Entry| {
-                !entry.is_expired(now)
-                    && entry.response().is_none()
-                    && resolution.fits(&entry.to_record().with_steps(entry.steps()))
-            };
+            let fits = |entry: &Entry| self.info(id, entry).is_some_and(|it| resolution.fits(&it));
             let Some(mut entry) = self.map(id).get_mut(id).filter(|entry| fits(entry)) else {
                 return Ok(false);
             };

@@ -1,4 +1,7 @@
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::{
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    time::{Duration, SystemTime},
+};
 
 use dashmap::{DashMap, Entry as Slot};
 use foldhash::fast::RandomState;
@@ -27,6 +30,7 @@ pub(super) struct Table {
     maps: [Map; MAPS],
     expiry: ExpiryQueue,
     epoch: Instant,
+    system_epoch: SystemTime,
     max_bytes: usize,
     used_bytes: Padded<AtomicUsize>,
 }
@@ -39,6 +43,7 @@ impl Table {
             }),
             expiry: ExpiryQueue::default(),
             epoch: Instant::now(),
+            system_epoch: SystemTime::now(),
             max_bytes,
             used_bytes: Padded::default(),
         }
@@ -237,6 +242,10 @@ impl Table {
         self.epoch.elapsed().as_millis() as u64
     }
 
+    pub(super) fn system_time(&self, millis: u64) -> Option<SystemTime> {
+        self.system_epoch.checked_add(Duration::from_millis(millis))
+    }
+
     pub(super) fn queue_expiry(&self, id: &RecordId, expires_at: u64) {
         self.expiry.push(*id, expires_at);
     }
@@ -276,8 +285,6 @@ impl Table {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use tokio::time::advance;
 
     use super::*;

@@ -3,7 +3,7 @@
 use sqlx::{FromRow, postgres::PgRow};
 
 use super::{
-    arguments::Argument::{self, Bytes, Millis, Number},
+    arguments::Argument::{self, Bytes, Flag, Millis, Number},
     database::{Database, Limit, Query},
     failure::classify,
     statements::{IS_RUNNING, is_live, steps},
@@ -38,28 +38,33 @@ impl AdminCalls<'_> {
     /// function reads afresh, or finds the owner gone.
     pub(super) async fn resolve(&self, resolution: &Resolution) -> Result<bool, StoreError> {
         let update = r#"UPDATE "idempotency_records" SET owner = NULL,
-            expires_at = greatest(expires_at, clock_timestamp() + $5 * interval '1 ms')"#;
+            expires_at = greatest(expires_at, clock_timestamp() + $7 * interval '1 ms')"#;
         let drop_steps = if self.has_steps { ", steps = NULL" } else { "" };
         let (write, argument_count) = match resolution.change() {
-            Change::Finish(_) => (format!("{update}, response = $6 {drop_steps}"), 6),
-            Change::Steps(_) => (format!("{update}, steps = $6"), 6),
-            Change::Forget => (r#"DELETE FROM "idempotency_records""#.into(), 4),
+            Change::Finish(_) => (format!("{update}, response = $8 {drop_steps}"), 8),
+            Change::Steps(_) => (format!("{update}, steps = $8"), 8),
+            Change::Forget => (r#"DELETE FROM "idempotency_records""#.into(), 6),
         };
         let sql = format!(
             r#"{write}
             WHERE id = (SELECT id FROM "idempotency_records" WHERE id = $1 FOR UPDATE)
-                AND response IS NULL AND fingerprint = $2 AND attempt = $3
-                AND coalesce({}, '') = $4 AND expires_at > clock_timestamp() AND NOT {IS_RUNNING}
+                AND fingerprint = $2 AND attempt = $3 AND (response IS NOT NULL) = $4
+                AND coalesce({}, '') = $5 AND {} = $6
+                AND expires_at > clock_timestamp() AND NOT {IS_RUNNING}
             RETURNING true"#,
-            steps(self.has_steps)
+            steps(self.has_steps),
+            millis("expires_at"),
         );
+        let seen = resolution.condition();
         let arguments = [
-            Bytes(resolution.id().as_bytes()),
-            Bytes(resolution.fingerprint().as_bytes()),
-            Number(resolution.attempt().into()),
-            Bytes(resolution.steps_bytes()),
+            Bytes(resolution.seen().id().as_bytes()),
+            Bytes(seen.fingerprint),
+            Number(seen.attempt.into()),
+            Flag(seen.is_finished),
+            Bytes(seen.steps),
+            Millis(seen.expires_at),
             Millis(resolution.ttl_millis()),
-            Bytes(resolution.change().bytes()),
+            Bytes(resolution.bytes()),
         ];
         Ok(!self.run::<(bool,)>(&sql, &arguments[..argument_count], true).await?.is_empty())
     }
@@ -77,13 +82,11 @@ impl AdminCalls<'_> {
     }
 
     fn select(&self, condition: &str) -> String {
-        let millis =
-            |time: &str| format!("(least(extract(epoch FROM {time}), 1e15) * 1000)::bigint");
         let lease_until = r#"greatest(lease_until, (
             SELECT lease_until FROM "idempotency_records_leases" renewal
             WHERE renewal.id = record.id AND renewal.owner = record.owner))"#;
         format!(
-            r#"SELECT id, fingerprint, attempt, {IS_RUNNING}, response, {}, {},
+            r#"SELECT id, fingerprint, attempt::bigint, {IS_RUNNING}, response, {}, {},
                 CASE WHEN response IS NULL AND owner IS NOT NULL THEN {} END
             FROM "idempotency_records" record WHERE {condition} AND {} ORDER BY id"#,
             steps(self.has_steps),
@@ -104,6 +107,10 @@ impl AdminCalls<'_> {
         let rows = self.database.run(&statement, arguments, Limit::after(Claim::DEFAULT_TIMEOUT));
         rows.await?.iter().map(|row| T::from_row(row).map_err(classify)).collect()
     }
+}
+
+fn millis(time: &str) -> String {
+    format!("(least(extract(epoch FROM {time}), 1e15) * 1000)::bigint")
 }
 
 impl Scan for AdminCalls<'_> {

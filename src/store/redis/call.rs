@@ -64,7 +64,7 @@ impl Action {
             | Self::Release(claim)
             | Self::Abandon(claim) => Ok(claim),
             Self::Get(id) | Self::Lookup(id) | Self::Inspect(id) | Self::Forget(id) => Err(id),
-            Self::Resolve(resolution) => Err(resolution.id()),
+            Self::Resolve(resolution) => Err(resolution.seen().id()),
         }
     }
 
@@ -72,7 +72,7 @@ impl Action {
         match self {
             Self::Complete(_, response) => value::HEAD_LEN + response.as_bytes().len(),
             Self::SaveSteps(_, write) => value::STEPS_AT + write.steps().as_bytes().len(),
-            Self::Resolve(it) => it.steps_bytes().len() + it.change().bytes().len(),
+            Self::Resolve(it) => it.condition().steps.len() + it.bytes().len(),
             _ => 0,
         }
     }
@@ -160,10 +160,11 @@ impl Call {
                     Change::Steps(_) => "steps",
                     Change::Forget => "forget",
                 };
+                let seen = resolution.condition();
                 command
-                    .arg(("resolve", "no owner", &resolution.fingerprint().as_bytes()[..]))
-                    .arg((resolution.attempt(), resolution.steps_bytes(), resolution.ttl_millis()))
-                    .arg((change, resolution.change().bytes()))
+                    .arg(("resolve", "no owner", seen.fingerprint, seen.attempt, seen.is_finished))
+                    .arg((seen.steps, seen.expires_at))
+                    .arg((resolution.ttl_millis(), change, resolution.bytes()))
             }
             Action::Get(_) | Action::Forget(_) => &mut command,
         };

@@ -59,10 +59,13 @@ async fn differing(
         Ok(Value::Map(by_node)) => by_node.into_iter().map(|(_, report)| report).collect(),
         reply => vec![reply.unwrap_or(Value::Nil)],
     });
-    let mut values = reports.map(|report| {
-        let report: String = redis::from_redis_value(report).unwrap_or_default();
-        let value = report.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
-        value.unwrap_or("unknown, since INFO does not give it").to_owned()
-    });
-    values.find(|value| value != wanted)
+    let unknown = || "unknown, since INFO does not give it".to_owned();
+    reports
+        .map(|report| info_field(report, field).unwrap_or_else(unknown))
+        .find(|value| value != wanted)
+}
+
+pub(super) fn info_field(report: Value, field: &str) -> Option<String> {
+    let report: String = redis::from_redis_value(report).ok()?;
+    report.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).map(Into::into)
 }

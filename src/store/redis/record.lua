@@ -31,31 +31,33 @@ local function serve(key, call, owner, ...)
   end
   local is_owner = value and state ~= '\1A' and value:sub(3, 18) == owner
 
-  if state == '\1F' then
+  if state == '\1F' and call ~= 'inspect' and call ~= 'resolve' then
     if call == 'claim' or call == 'lookup' then return {'finished', value} end
-    if call == 'inspect' then return {'finished', value, redis.call('PEXPIRETIME', key), -1} end
     -- The undoing above was a write, so a WAIT behind a re-sent call covers the record.
     return call == 'complete' and is_owner and 1 or 0
   end
 
   local now = clock()
-  local attempt, expires_at, lease_until
+  local status, attempt, expires_at, lease_until
   -- The sequence number and the steps, or nothing.
-  local steps = value and value:sub(63) or ''
+  local steps = ''
   if value then
     local deadline = redis.call('PEXPIRETIME', key)
     if deadline < 0 then return redis.error_reply('UNREADABLE the value has lost its expiry') end
-    local gap
-    attempt, gap = struct.unpack('>I4i8', value, 51)
-    expires_at, lease_until = deadline + math.min(gap, 0), deadline - math.max(gap, 0)
+    if state == '\1F' then
+      status, attempt, expires_at = 'finished', struct.unpack('>I4', value, 51), deadline
+    else
+      local gap
+      attempt, gap = struct.unpack('>I4i8', value, 51)
+      expires_at, lease_until = deadline + math.min(gap, 0), deadline - math.max(gap, 0)
+      status, steps = state == '\1R' and lease_until > now and 'running' or 'lapsed', value:sub(63)
+    end
   end
 
   local function save(head)
     local tail = struct.pack('>I4i8', attempt, expires_at - lease_until)
     redis.call('SET', key, head .. tail .. steps, 'PXAT', math.max(expires_at, lease_until))
   end
-
-  local status = value and (state == '\1R' and lease_until > now and 'running' or 'lapsed')
 
   if call == 'claim' then
     local fingerprint, ttl, lease, may_take_over, may_create = ...
@@ -79,9 +81,10 @@ local function serve(key, call, owner, ...)
   end
 
   if call == 'resolve' then
-    local fingerprint, seen_attempt, seen_steps, ttl, change, bytes = ...
-    if status ~= 'lapsed' or value:sub(19, 50) ~= fingerprint or attempt ~= tonumber(seen_attempt)
-        or steps:sub(9) ~= seen_steps then
+    local fingerprint, seen_attempt, was_finished, seen_steps, seen_expiry, ttl, change, bytes = ...
+    if status ~= (was_finished == '1' and 'finished' or 'lapsed') or value:sub(19, 50) ~= fingerprint
+        or attempt ~= tonumber(seen_attempt) or steps:sub(9) ~= seen_steps
+        or expires_at ~= tonumber(seen_expiry) then
       return 0
     end
     expires_at = math.max(expires_at, now + ttl)

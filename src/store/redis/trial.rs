@@ -50,6 +50,9 @@ fn judge(failure: Failure) -> Result<(), StoreError> {
     let error = failure.into_error();
     match error::code(&error) {
         Some("OOM" | "MOVED" | "ASK" | "NOSCRIPT") => Ok(()),
+        Some("NOAUTH") => {
+            Err(error.context("Redis wants a password, as in redis://:PASSWORD@HOST"))
+        }
         _ if error.kind() == StoreErrorKind::Misconfigured => Err(error.context(
             "a trial claim failed; it needs the permissions \
              +set +get +del +pexpiretime +time +eval +evalsha, and +wait for replicas",

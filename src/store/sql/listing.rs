@@ -10,10 +10,11 @@ use crate::store::{
 
 /// The id, the [record's columns](super::Columns), the steps, the expiry and the lease's end.
 pub(crate) type InfoColumns =
-    (Vec<u8>, Vec<u8>, i32, bool, Option<Vec<u8>>, Option<Vec<u8>>, i64, Option<i64>);
+    (Vec<u8>, Vec<u8>, i64, bool, Option<Vec<u8>>, Option<Vec<u8>>, i64, Option<i64>);
 
 pub(crate) fn info(columns: InfoColumns) -> Result<RecordInfo, StoreError> {
     let (id, fingerprint, attempt, is_running, response, steps, expires_at, lease_until) = columns;
+    let attempt = attempt.try_into().map_err(|_| damaged())?;
     let record = record((fingerprint, attempt, is_running, response))?;
     let record = record.with_steps(steps.map(StoredSteps::from_bytes));
     let id = RecordId::from_bytes(id.try_into().map_err(|_| damaged())?);

@@ -43,24 +43,26 @@ impl AdminCalls<'_> {
     ) -> sqlx::Result<bool> {
         let update = format!(
             r#"UPDATE "idempotency_records"
-            SET owner = NULL, lease_until = 0, expires_at = max(expires_at, {NOW} + ?5)"#
+            SET owner = NULL, lease_until = 0, expires_at = max(expires_at, {NOW} + ?7)"#
         );
         let write = match resolution.change() {
-            Change::Finish(_) => format!("{update}, response = ?6"),
+            Change::Finish(_) => format!("{update}, response = ?8"),
             Change::Steps(_) => update,
             Change::Forget => r#"DELETE FROM "idempotency_records""#.into(),
         };
         let sql = self.schema.apply(&format!(
-            "{write} WHERE id = ?1 AND response IS NULL AND fingerprint = ?2 AND attempt = ?3
-                AND coalesce({}, x'') = ?4 AND lease_until <= {NOW} AND expires_at > {NOW}",
+            "{write} WHERE id = ?1 AND fingerprint = ?2 AND attempt = ?3
+                AND (response IS NOT NULL) = ?4 AND (?4 OR coalesce({}, x'') = ?5)
+                AND expires_at = ?6 AND expires_at > {NOW} AND lease_until <= {NOW}",
             self.schema.steps()
         ));
-        let id = &resolution.id().as_bytes()[..];
-        let query = (sqlx::query(sql).bind(id).bind(&resolution.fingerprint().as_bytes()[..]))
-            .bind(resolution.attempt())
-            .bind(resolution.steps_bytes())
+        let (id, seen) = (&resolution.seen().id().as_bytes()[..], resolution.condition());
+        let query = (sqlx::query(sql).bind(id).bind(seen.fingerprint).bind(seen.attempt))
+            .bind(seen.is_finished)
+            .bind(seen.steps)
+            .bind(seen.expires_at as i64)
             .bind(resolution.ttl_millis() as i64)
-            .bind(resolution.change().bytes());
+            .bind(resolution.bytes());
 
         let mut transaction = connection.begin_with("BEGIN IMMEDIATE").await?;
         let applied = query.execute(&mut *transaction).await?.rows_affected() > 0;

@@ -122,6 +122,12 @@ impl SqliteStoreBuilder {
                 "`open` takes a path, not a URL: leave out `sqlite:`, or use `BoxStore::connect`",
             ));
         }
+        if !self.creates_schema && matches!(path.try_exists(), Ok(false)) {
+            let path = std::path::absolute(path).unwrap_or_else(|_| path.into());
+            return Err(StoreError::misconfigured(format!(
+                "cannot open {path:?}: there is no such file"
+            )));
+        }
         let options = SqliteConnectOptions::new()
             .filename(path)
             .create_if_missing(self.creates_schema)

@@ -19,15 +19,18 @@ fn steps(bytes: &'static [u8]) -> StoredSteps {
     StoredSteps::from_bytes(bytes)
 }
 
-/// A record as an operator saw it.
+/// What an operator saw, who is mistaken about all but the expiry.
+fn seen_as(info: &RecordInfo, record: Record) -> RecordInfo {
+    RecordInfo::new(*info.id(), record).with_times(info.expires_at(), None)
+}
+
 fn lapsed(claim: &Claim, attempt: u32) -> Record {
     Record::new(*claim.fingerprint(), attempt, RecordState::Lapsed)
 }
 
 impl Subject {
-    async fn resolve(&self, claim: &Claim, seen: Record, change: Change) -> bool {
-        let resolution = Resolution::new(*claim.id(), seen, claim.ttl(), change);
-        self.0.resolve(&resolution).await.expect("resolve").applied()
+    async fn resolve(&self, seen: RecordInfo, ttl: Duration, change: Change) -> bool {
+        self.0.resolve(&Resolution::new(seen, ttl, change)).await.expect("resolve").applied()
     }
 
     async fn inspect(&self, claim: &Claim) -> RecordInfo {
@@ -39,12 +42,13 @@ impl Subject {
         info
     }
 
-    async fn refuses_resolutions(&self, claim: &Claim, seen: Record) {
-        let before = self.lookup(claim).await;
+    async fn refuses_resolutions(&self, seen: RecordInfo) {
+        let lookup = async || self.0.lookup(seen.id()).await.expect("lookup");
+        let before = lookup().await;
         for change in [finish(), Change::Forget] {
-            assert!(!self.resolve(claim, seen.clone(), change).await, "it applied to {before:?}");
+            assert!(!self.resolve(seen.clone(), LONG, change).await, "it applied to {before:?}");
         }
-        assert_eq!(self.lookup(claim).await, before);
+        assert_eq!(lookup().await, before);
     }
 
     /// Records whose owners have stopped, and do not know it yet if the store has leases.
@@ -109,31 +113,70 @@ pub(super) async fn every_unfinished_record_is_listed(store: Subject) {
     }
 }
 
-pub(super) async fn only_a_record_that_is_lapsed_as_it_was_seen_is_resolved(store: Subject) {
-    let first = fresh();
-    store.refuses_resolutions(&first, lapsed(&first, 1)).await;
-    store.grants(first.clone(), 1).await;
-    store.refuses_resolutions(&first, lapsed(&first, 1)).await;
+pub(super) async fn only_a_record_that_is_as_it_was_seen_is_resolved(store: Subject) {
+    let first = store.grants(fresh(), 1).await;
+    let running = store.inspect(&first).await;
+    store.refuses_resolutions(seen_as(&running, lapsed(&first, 1))).await;
     assert!(store.abandon(&first).await);
-    store.refuses_resolutions(&first, lapsed(&mismatch(&first), 1)).await;
-    store.refuses_resolutions(&first, lapsed(&first, 1).with_steps(Some(steps(b"other")))).await;
-
     assert!(store.abandon(&store.grants(retry(&first), 2).await).await);
-    store.refuses_resolutions(&first, lapsed(&first, 1)).await;
-    assert!(store.resolve(&first, lapsed(&first, 2), finish()).await);
-    store.holds(&first, 2, finished(b"re\0solved")).await;
-    store.refuses_resolutions(&first, lapsed(&first, 2)).await;
 
-    let expired = store.grants(fresh().with_ttl(SHORT), 1).await;
-    assert!(store.abandon(&expired).await);
-    outlast_short().await;
-    store.refuses_resolutions(&expired.clone().with_ttl(LONG), lapsed(&expired, 1)).await;
+    let seen = store.inspect(&first).await;
+    for mistaken in [
+        lapsed(&first, 1),
+        lapsed(&mismatch(&first), 2),
+        lapsed(&first, 2).with_steps(Some(steps(b"other"))),
+        Record::new(*first.fingerprint(), 2, finished(b"response")),
+    ] {
+        store.refuses_resolutions(seen_as(&seen, mistaken)).await;
+    }
+    assert!(store.resolve(seen, LONG, finish()).await);
+    store.holds(&first, 2, finished(b"re\0solved")).await;
+    store.refuses_resolutions(seen_as(&store.inspect(&first).await, lapsed(&first, 2))).await;
+
+    let expiring = store.grants(fresh().with_ttl(5 * SHORT), 1).await;
+    assert!(store.abandon(&expiring).await);
+    // A slow machine may find it expired already.
+    if let Some(seen) = store.0.inspect(expiring.id()).await.expect("inspect") {
+        tokio::time::sleep(6 * SHORT).await;
+        store.refuses_resolutions(seen).await;
+    }
+}
+
+pub(super) async fn a_resolution_sent_again_leaves_a_later_record_alone(store: Subject) {
+    for is_finished in [false, true] {
+        let run = async |claim: Claim| {
+            let claim = store.grants(claim, 1).await;
+            assert!(match is_finished {
+                true => store.complete(&claim, b"response").await,
+                false => store.abandon(&claim).await,
+            });
+            claim
+        };
+        let first = run(fresh()).await;
+        let seen = store.inspect(&first).await;
+        assert!(store.resolve(seen.clone(), LONG, Change::Forget).await);
+        store.refuses_resolutions(seen.clone()).await;
+        outlast_short().await;
+        run(retry(&first)).await;
+        store.refuses_resolutions(seen).await;
+    }
+}
+
+pub(super) async fn a_finished_records_response_can_be_replaced(store: Subject) {
+    let claim = store.grants(fresh(), 1).await;
+    if store.0.check_steps().is_ok() {
+        assert!(store.save(&claim, 1, 1, b"steps").await);
+    }
+    assert!(store.complete(&claim, b"wrong").await);
+    assert!(store.resolve(store.inspect(&claim).await, LONG, finish()).await);
+    store.refuses_writes(&claim).await;
+    store.holds(&claim, 1, finished(b"re\0solved")).await;
 }
 
 pub(super) async fn a_resolved_record_has_no_owner(store: Subject) {
     for (claim, change) in store.stalled(2).await.iter().zip([finish(), Change::Forget]) {
         let is_kept = matches!(change, Change::Finish(_));
-        assert!(store.resolve(claim, lapsed(claim, 1), change).await);
+        assert!(store.resolve(store.inspect(claim).await, LONG, change).await);
         store.refuses_writes(claim).await;
         if is_kept {
             store.holds(claim, 1, finished(b"re\0solved")).await;
@@ -150,14 +193,15 @@ pub(super) async fn resolved_steps_come_back_with_the_takeover(store: Subject) {
     let claim = store.grants(fresh().with_lease(SHORT), 1).await;
     assert!(store.save(&claim, 1, 1, b"seen").await && store.save(&claim, 1, 2, b"later").await);
     store.let_lapse(&claim).await;
-    let seen = |bytes| lapsed(&claim, 1).with_steps(Some(steps(bytes)));
-    store.refuses_resolutions(&claim, lapsed(&claim, 1)).await;
-    store.refuses_resolutions(&claim, seen(b"seen")).await;
+    let (seen, with) =
+        (store.inspect(&claim).await, |it| lapsed(&claim, 1).with_steps(Some(steps(it))));
+    store.refuses_resolutions(seen_as(&seen, lapsed(&claim, 1))).await;
+    store.refuses_resolutions(seen_as(&seen, with(b"seen"))).await;
 
-    assert!(store.resolve(&claim, seen(b"later"), Change::Steps(steps(b"re\0solved"))).await);
+    assert!(store.resolve(seen, LONG, Change::Steps(steps(b"re\0solved"))).await);
     assert!(!store.save(&claim, 1, 3, b"woken").await);
     store.refuses_writes(&claim).await;
-    assert_eq!(*store.inspect(&claim).await.record(), seen(b"re\0solved"));
+    assert_eq!(*store.inspect(&claim).await.record(), with(b"re\0solved"));
     let next = store.resumes(&claim, 2, Some(steps(b"re\0solved"))).await;
     assert!(store.save(&next, 2, 1, b"next").await);
     assert_eq!(store.steps(&next).await, Some(steps(b"next")));
@@ -165,18 +209,17 @@ pub(super) async fn resolved_steps_come_back_with_the_takeover(store: Subject) {
 
 pub(super) async fn a_resolution_keeps_the_record_for_a_full_ttl(store: Subject) {
     for (ttl, resolutions) in [(LONG, 4 * LONG), (4 * LONG, LONG)] {
-        let claim = store.grants(fresh().with_ttl(ttl), 1).await.with_ttl(resolutions);
+        let claim = store.grants(fresh().with_ttl(ttl), 1).await;
         assert!(store.abandon(&claim).await);
-        assert!(store.resolve(&claim, lapsed(&claim, 1), finish()).await);
+        assert!(store.resolve(store.inspect(&claim).await, resolutions, finish()).await);
         assert_is_in(store.inspect(&claim).await.expires_at(), 4 * LONG);
     }
 }
 
 pub(super) async fn a_resolution_and_a_handler_do_not_both_win(store: Subject) {
     for (index, claim) in store.stalled(64).await.into_iter().enumerate() {
-        let (operator, seen) = (store.clone(), claim.clone());
-        let resolved =
-            tokio::spawn(async move { operator.resolve(&seen, lapsed(&seen, 1), finish()).await });
+        let (operator, seen) = (store.clone(), store.inspect(&claim).await);
+        let resolved = tokio::spawn(async move { operator.resolve(seen, LONG, finish()).await });
         for _ in 0..index / 2 % 4 {
             tokio::task::yield_now().await;
         }

@@ -112,7 +112,9 @@ macro_rules! __with_rules {
             $argument;
             admin::an_inspected_record_has_its_times,
             admin::every_unfinished_record_is_listed,
-            admin::only_a_record_that_is_lapsed_as_it_was_seen_is_resolved,
+            admin::only_a_record_that_is_as_it_was_seen_is_resolved,
+            admin::a_resolution_sent_again_leaves_a_later_record_alone,
+            admin::a_finished_records_response_can_be_replaced,
             admin::a_resolved_record_has_no_owner,
             admin::resolved_steps_come_back_with_the_takeover,
             admin::a_resolution_keeps_the_record_for_a_full_ttl,
