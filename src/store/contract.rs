@@ -46,7 +46,7 @@ pub trait IdempotencyStore: Send + Sync + 'static {
     /// of [`Claim::lease`] and [`Claim::ttl`]. A later expiry stays, and a call that is sent again
     /// extends nothing.
     ///
-    /// After [`StoreErrorKind::Full`], the layer tries again with a marker of a few bytes.
+    /// After [`Full`](super::StoreErrorKind::Full), the layer tries again with a marker of a few bytes.
     fn complete(
         &self,
         claim: &Claim,
