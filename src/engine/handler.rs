@@ -13,12 +13,12 @@ use pin_project_lite::pin_project;
 use super::shared::Engine;
 
 thread_local! {
-    /// The identity of the engine whose handler is being polled.
+    /// The address of the engine whose handler is being polled.
     static HANDLER_OF: Cell<usize> = const { Cell::new(0) };
 }
 
 pub(super) fn is_inside_handler(engine: &Engine) -> bool {
-    HANDLER_OF.get() == engine.identity()
+    HANDLER_OF.get() == engine.address()
 }
 
 pub(crate) enum Failure<E> {
@@ -38,7 +38,7 @@ impl<F> Handler<F> {
     /// A service may panic before it has made its future.
     #[inline]
     pub(super) fn start<E>(engine: &Engine, start: impl FnOnce() -> F) -> Result<Self, Failure<E>> {
-        let engine = engine.identity();
+        let engine = engine.address();
         catch_unwind(AssertUnwindSafe(|| Self { future: start(), engine })).map_err(Failure::Panic)
     }
 }

@@ -59,7 +59,7 @@ impl Engine {
 
     /// The same for all variants, and for no other engine.
     #[inline]
-    pub(crate) fn identity(&self) -> usize {
+    pub(crate) fn address(&self) -> usize {
         Arc::as_ptr(&self.tracker).addr()
     }
 

@@ -34,7 +34,7 @@ impl Rules {
     }
 
     pub(super) fn made(&self, attempt: &Attempt) -> bool {
-        self.engine.identity() == attempt.engine().identity()
+        self.engine.address() == attempt.engine().address()
     }
 
     pub(super) fn reject<B: Body>(
