@@ -49,7 +49,8 @@ impl<S: Sync> FromRequestParts<S> for Attempt {
                 let rejection = Rejection::bad_request(RequestError::KeyMissing(
                     KeyAbsence::NoHeader(IDEMPOTENCY_KEY),
                 ));
-                Renderer::default().reject(rejection, is_grpc)
+                // Reported here, since a layer with default settings does not look at the answer.
+                Renderer::default().reject(rejection.reported(None), is_grpc)
             };
             response.extensions_mut().insert(NoAttempt { is_grpc });
             response.map(Into::into)

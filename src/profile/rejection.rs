@@ -136,11 +136,12 @@ impl Rejection {
         Self { record_id: self.record_id.or(id.copied()), ..self }
     }
 
-    /// Counts and logs it, as it is given in place of a run.
+    /// Counts and logs it, as it goes to a caller.
     pub(crate) fn reported(self, id: Option<&RecordId>) -> Self {
-        let needs_a_person = self.kind == RejectionKind::OutcomeUnknown;
-        telemetry::rejection(id, self.kind.code(), needs_a_person);
-        self.of_record(id)
+        let rejection = self.of_record(id);
+        let needs_a_person = rejection.kind == RejectionKind::OutcomeUnknown;
+        telemetry::rejection(rejection.record_id(), rejection.kind.code(), needs_a_person);
+        rejection
     }
 
     pub(super) fn new(kind: RejectionKind, detail: impl Into<Cow<'static, str>>) -> Self {
