@@ -88,7 +88,7 @@ async fn live_records() {
 /// The sweeper shares this thread, so its work counts as the next request's wait.
 async fn pauses() {
     let store = MemoryStore::new();
-    let layer = IdempotencyLayer::builder(store.clone(), workspace()).ttl(Duration::from_secs(8));
+    let layer = IdempotencyLayer::builder(store.clone(), workspace()).ttl(Duration::from_secs(20));
     let mut router = routes().layer(layer.build().unwrap()).with_state(());
     let mut timed = async |key| {
         let start = Instant::now();
