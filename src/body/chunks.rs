@@ -23,18 +23,15 @@ struct More {
 }
 
 impl Chunks {
-    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.first.len() + self.more.as_ref().map_or(0, |more| more.len)
     }
 
-    #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
     /// Exact only if nothing follows: HTTP/1.1 cannot send trailers after a body of known length.
-    #[inline]
     pub(crate) fn size_hint(&self, nothing_follows: bool) -> SizeHint {
         let mut hint = SizeHint::new();
         hint.set_lower(self.len() as u64);
@@ -44,7 +41,6 @@ impl Chunks {
         hint
     }
 
-    #[inline]
     pub(crate) fn push(&mut self, chunk: Bytes) {
         if self.is_empty() {
             self.first = chunk;
@@ -53,7 +49,6 @@ impl Chunks {
         }
     }
 
-    #[inline]
     pub(crate) fn pop(&mut self) -> Option<Bytes> {
         if self.first.is_empty() {
             self.more.as_mut()?.pop()

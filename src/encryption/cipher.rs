@@ -25,7 +25,6 @@ pub(crate) struct RecordCipher<'a> {
 }
 
 impl Cipher {
-    #[inline]
     pub(crate) fn of<'a>(
         &'a self,
         id: &'a RecordId,
@@ -41,7 +40,6 @@ impl Cipher {
         Self { keyring: Some(keyring.into()) }
     }
 
-    #[inline]
     pub(crate) fn has_keyring(&self) -> bool {
         self.keyring.is_some()
     }
@@ -72,7 +70,6 @@ impl Cipher {
 
 #[cfg(not(feature = "encryption"))]
 impl Cipher {
-    #[inline]
     pub(crate) fn has_keyring(&self) -> bool {
         false
     }
@@ -93,7 +90,6 @@ impl Cipher {
 impl RecordCipher<'_> {
     /// Leaves a response that is already encrypted, so that a write sent again has the same bytes.
     /// A bare marker stays clear too: it holds no data, and must fit in a full store.
-    #[inline]
     pub(crate) fn encrypt_response(self, response: &mut StoredResponse) -> Result<(), StoreError> {
         if self.cipher.has_keyring()
             && !is_encrypted(response.as_bytes())
@@ -106,7 +102,6 @@ impl RecordCipher<'_> {
         Ok(())
     }
 
-    #[inline]
     pub(crate) fn decrypt_response(
         self,
         response: StoredResponse,
@@ -124,7 +119,6 @@ impl RecordCipher<'_> {
         Ok(buffer.map_or(steps, StoredSteps::from_bytes))
     }
 
-    #[inline]
     pub(crate) fn read_steps(self, steps: Option<&StoredSteps>) -> Result<Progress, StoreError> {
         let Some(steps) = steps else { return Ok(Progress::default()) };
         let decoded = if is_encrypted(steps.as_bytes()) {

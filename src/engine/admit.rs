@@ -42,7 +42,6 @@ pub(crate) struct Identity {
 }
 
 impl Identity {
-    #[inline]
     pub(crate) fn new(workspace: WorkspaceTag, id: RecordId, fingerprint: Fingerprint) -> Self {
         Self { workspace, id, former_id: None, fingerprint, is_sub_request: false, label: None }
     }
@@ -152,7 +151,6 @@ async fn look(
     }
 }
 
-#[inline]
 pub(super) fn overload(engine: &Engine, identity: &Identity) -> Option<Refusal> {
     if engine.tracker.is_draining() && !identity.is_sub_request && !is_inside_handler(engine) {
         return Some(Refusal::Draining);
@@ -166,7 +164,6 @@ fn may_run_unprotected(engine: &Engine, error: &StoreError) -> bool {
 }
 
 /// What a claim gets from the record that stands in its way.
-#[inline]
 fn judge(engine: &Engine, claim: &Claim, record: Record) -> Result<StoredResponse, Refusal> {
     let (stored, asked) = (*record.fingerprint(), claim.fingerprint());
     let has_lapsed = match record.state() {

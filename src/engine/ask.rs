@@ -194,7 +194,6 @@ async fn send(
 }
 
 /// If this fails, the claim was granted and must be undone.
-#[inline]
 pub(super) fn read(
     engine: &Engine,
     claim: &Claim,

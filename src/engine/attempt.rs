@@ -52,7 +52,6 @@ pub struct Attempt {
 }
 
 impl Clone for Attempt {
-    #[inline]
     fn clone(&self) -> Self {
         Self { inner: self.inner.clone(), is_original: false }
     }
@@ -158,7 +157,6 @@ impl Attempt {
 }
 
 impl Attempt {
-    #[inline]
     pub(super) fn new(
         host: Arc<dyn Host>,
         key: KeyBytes,
@@ -181,7 +179,6 @@ impl Attempt {
         Self { inner, is_original: false }
     }
 
-    #[inline]
     pub(crate) fn for_request(&self) -> Self {
         Self { inner: self.inner.clone(), is_original: true }
     }
@@ -191,7 +188,6 @@ impl Attempt {
         self.is_original
     }
 
-    #[inline]
     pub(crate) fn engine(&self) -> &Engine {
         self.inner.host.engine()
     }
@@ -200,17 +196,14 @@ impl Attempt {
         (&*self.inner.host as &dyn Any).downcast_ref()
     }
 
-    #[inline]
     pub(crate) fn claim(&self) -> &Claim {
         &self.inner.lease.claim
     }
 
-    #[inline]
     pub(crate) fn cipher(&self) -> RecordCipher<'_> {
         self.engine().settings.cipher.of(self.record_id(), self.claim().fingerprint())
     }
 
-    #[inline]
     pub(crate) fn memory(&self) -> Allowance<'_> {
         self.engine().memory.allowance(self.inner.workspace)
     }
@@ -220,13 +213,11 @@ impl Attempt {
         self.engine().tracker.count_detached(self.inner.workspace)
     }
 
-    #[inline]
     pub(super) fn start_renewal(&self) -> Option<Renewal> {
         let engine = self.engine();
         engine.store.has_leases().then(|| engine.renewer.start(self.inner.clone()))?
     }
 
-    #[inline]
     pub(crate) fn has_effect(&self) -> bool {
         self.inner.has_effect.load(SeqCst)
     }
@@ -278,7 +269,6 @@ impl Attempt {
     }
 
     /// How the attempt would end if its work stopped so now.
-    #[inline]
     pub(crate) fn verdict(&self, exit: Exit) -> Verdict {
         let steps = self.inner.steps.get().map(|steps| lock(steps));
         let facts = Facts {
@@ -297,7 +287,6 @@ impl Attempt {
 
     /// Ask after [`note_ending`](Self::note_ending). If another task marks an effect just then, either
     /// that is seen here, or the task sees that the claim is gone.
-    #[inline]
     pub(super) fn final_verdict(&self, exit: Exit) -> Verdict {
         match self.verdict(exit) {
             Verdict::Free | Verdict::Lapse(_) => {
@@ -317,7 +306,6 @@ impl Attempt {
         !self.inner.lease.is_ending()
     }
 
-    #[inline]
     pub(crate) fn note_ending(&self) {
         self.inner.lease.note_ending();
     }
@@ -326,7 +314,6 @@ impl Attempt {
         self.inner.lease.note_lost();
     }
 
-    #[inline]
     pub(crate) fn commit(&self) -> &Commit {
         &self.inner.commit
     }

@@ -29,7 +29,6 @@ struct Shared {
 pub(crate) struct Shielded(Weak<Shared>);
 
 impl Caller {
-    #[inline]
     pub(super) fn new(shield: Option<Shielded>) -> Self {
         Self(Arc::new(Shared {
             work: OnceLock::new(),
@@ -44,7 +43,6 @@ impl Caller {
     }
 
     /// From here on the work goes on without its caller.
-    #[inline]
     pub(super) fn open_work(&self, tracker: &Arc<Tracker>, workspace: WorkspaceTag) {
         for shared in self.with_shields() {
             shared.work.get_or_init(|| tracker.open(workspace));
@@ -67,7 +65,6 @@ impl Caller {
         self.0.is_out_of_time.store(true, SeqCst);
     }
 
-    #[inline]
     fn with_shields(&self) -> impl Iterator<Item = &Shared> {
         std::iter::successors(Some(&*self.0), |shared| shared.shield.as_ref().map(|next| &*next.0))
     }

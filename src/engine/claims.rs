@@ -13,7 +13,6 @@ use super::{
 };
 use crate::store::{Claim, Owner, StoreError, StoreErrorKind, StoredSteps};
 
-#[inline]
 pub(super) fn untracked_claim(engine: &Engine, identity: &Identity) -> Result<Claim, StoreError> {
     let mut token = [0; 16];
     if engine.store.has_leases() {
@@ -28,7 +27,6 @@ pub(super) fn untracked_claim(engine: &Engine, identity: &Identity) -> Result<Cl
     Ok(Claim::on_terms(identity.id, identity.fingerprint, Owner::from_bytes(token), engine.terms))
 }
 
-#[inline]
 pub(super) fn new_claim(engine: &Engine, identity: &mut Identity) -> Result<Claim, StoreError> {
     let claim = untracked_claim(engine, identity)?;
     let Some(tracked_for) = engine.settings.tracked_for else { return Ok(claim) };
@@ -45,7 +43,6 @@ pub(super) fn new_claim(engine: &Engine, identity: &mut Identity) -> Result<Clai
     Ok(claim.with_tracking(tracked_for, steps.transpose().inspect_err(report)?))
 }
 
-#[inline]
 pub(super) fn new_attempt(
     host: Arc<dyn Host>,
     key: KeyBytes,

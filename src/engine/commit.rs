@@ -37,13 +37,11 @@ impl Commit {
         self.expected.store(hash(record), SeqCst);
     }
 
-    #[inline]
     pub(super) fn is_done(&self) -> bool {
         self.is_done.load(SeqCst)
     }
 
     /// Whether a commit is expected, and has not been seen in the store.
-    #[inline]
     pub(crate) fn is_unconfirmed(&self) -> bool {
         self.expected.load(SeqCst) != 0 && !self.is_done()
     }

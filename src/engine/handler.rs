@@ -37,7 +37,6 @@ pin_project! {
 }
 
 impl<F> Handler<F> {
-    #[inline]
     pub(super) fn start(engine: &Engine, start: impl FnOnce() -> F) -> Self {
         let engine = engine.address();
         catch_unwind(AssertUnwindSafe(|| Self::Started { future: start(), engine }))
@@ -48,7 +47,6 @@ impl<F> Handler<F> {
 impl<T, E, F: Future<Output = Result<T, E>>> Future for Handler<F> {
     type Output = Result<T, Failure<E>>;
 
-    #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let (future, engine) = match self.project() {
             Projected::Started { future, engine } => (future, *engine),

@@ -100,7 +100,6 @@ pub(super) async fn try_until_deadline(attempt: &Attempt, mut write: LastWrite) 
 }
 
 /// Returns whether the response may go to the store.
-#[inline]
 fn encrypt(attempt: &Attempt, response: &mut StoredResponse) -> bool {
     let encrypted = attempt.cipher().encrypt_response(response);
     encrypted

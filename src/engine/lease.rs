@@ -43,7 +43,6 @@ pub(super) struct Lease {
 }
 
 impl Lease {
-    #[inline]
     pub(super) fn new(claim: Claim, claimed_at: Option<Instant>) -> Self {
         let [has_failed_renewal, is_lost, is_ending, is_given_up] = Default::default();
         let renewed_after = AtomicU64::new(0);
@@ -75,7 +74,6 @@ impl Lease {
     }
 
     /// From here on, a renewal that does not apply may have met our own last write.
-    #[inline]
     pub(super) fn note_ending(&self) {
         self.is_ending.store(true, Release);
     }

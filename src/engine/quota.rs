@@ -21,7 +21,6 @@ impl WorkspaceTag {
     /// For a service with one workspace, which need leave nothing to others.
     pub(crate) const SINGLE: Self = Self(0);
 
-    #[inline]
     pub(crate) fn of(workspace: &[u8]) -> Self {
         static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
         Self(HASHER.hash_one(workspace) | 1)
@@ -64,12 +63,10 @@ impl Quota {
         })
     }
 
-    #[inline]
     pub(crate) fn allowance(self: &Arc<Self>, workspace: WorkspaceTag) -> Allowance<'_> {
         Allowance { quota: self, workspace }
     }
 
-    #[inline]
     pub(crate) fn counts(&self, amount: usize) -> bool {
         amount > self.uncounted
     }
@@ -81,7 +78,6 @@ impl Quota {
 
 impl Allowance<'_> {
     /// Raises `reservation` to `amount`. Returns `false`, and changes nothing, if there is no room.
-    #[inline]
     pub(crate) fn raise(self, reservation: &mut Reservation, amount: usize) -> bool {
         amount <= self.quota.uncounted.max(reservation.amount())
             || self.take(reservation, amount, false)
@@ -94,7 +90,6 @@ impl Allowance<'_> {
         reservation
     }
 
-    #[inline]
     pub(super) fn is_used_up(self) -> bool {
         let Self { quota, workspace } = self;
         let (total, share) = (quota.total.load(SeqCst), quota.share(workspace));
@@ -121,13 +116,11 @@ impl Allowance<'_> {
 }
 
 impl Reservation {
-    #[inline]
     pub(crate) fn amount(&self) -> usize {
         self.0.as_ref().map_or(0, |reserved| reserved.amount)
     }
 
     /// Gives back all but `amount`.
-    #[inline]
     pub(crate) fn lower(&mut self, amount: usize) {
         if let Some(reserved) = &mut self.0 {
             reserved.lower(amount);

@@ -48,13 +48,11 @@ enum State {
 }
 
 impl Run {
-    #[inline]
     pub(super) fn start(attempt: Attempt, caller: Caller) -> Self {
         let state = if attempt.is_protected() { State::Granted } else { State::Ended };
         Self { renewal: attempt.start_renewal(), attempt, state, caller }
     }
 
-    #[inline]
     pub(crate) fn attempt(&self) -> &Attempt {
         &self.attempt
     }
@@ -67,7 +65,6 @@ impl Run {
     }
 
     /// Calls the handler. Give its failure, now or later, to [`fail`](Self::fail).
-    #[inline]
     pub(crate) fn call<F>(&mut self, handler: impl FnOnce() -> F) -> Handler<F> {
         if matches!(self.state, State::Granted) {
             self.state = State::Working;
@@ -113,7 +110,6 @@ impl Run {
     }
 
     /// From here on the key is used up, by `marker` if nothing better is recorded.
-    #[inline]
     pub(crate) fn start_recording(&mut self, marker: Marker) {
         if matches!(self.state, State::Working) {
             self.state = State::Recording(marker);
@@ -125,7 +121,6 @@ impl Run {
     }
 
     /// Settles what the last write is. `record` is called if that is the result.
-    #[inline]
     pub(crate) fn decide(
         &mut self,
         exit: Exit,
@@ -152,7 +147,6 @@ impl Run {
     }
 
     /// Whether it has been decided that the claim lapses. Ask before the write.
-    #[inline]
     pub(crate) fn is_lapsing(&self) -> bool {
         matches!(self.state, State::Writing(LastWrite::Abandon))
     }
@@ -207,7 +201,6 @@ impl Run {
 }
 
 impl Drop for Run {
-    #[inline]
     fn drop(&mut self) {
         match self.state {
             State::HandedOver => {}

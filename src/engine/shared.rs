@@ -72,7 +72,6 @@ impl Engine {
     }
 
     /// The same for all variants, and for no other engine.
-    #[inline]
     pub(crate) fn address(&self) -> usize {
         Arc::as_ptr(&self.tracker).addr()
     }
@@ -83,7 +82,6 @@ impl Engine {
     }
 
     /// Whether each replay has a buffer of its own.
-    #[inline]
     pub(crate) fn copies_replays(&self) -> bool {
         self.has_shared_store() || self.settings.cipher.has_keyring()
     }

@@ -54,7 +54,6 @@ impl TimedStore {
     }
 
     /// `None` unless the store is the one in memory.
-    #[inline]
     pub(super) fn claim_at_once(&self, claim: &Claim) -> Option<StoreResult<ClaimOutcome>> {
         let memory = self.memory.as_ref()?;
         let stopwatch = telemetry::Stopwatch::start();
@@ -134,7 +133,6 @@ impl TimedStore {
     }
 
     /// A call that answers at once costs no timer.
-    #[inline]
     fn call<'a, T>(
         &'a self,
         name: &'static str,

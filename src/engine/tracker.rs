@@ -37,19 +37,16 @@ impl Tracker {
         })
     }
 
-    #[inline]
     pub(super) fn open(self: &Arc<Self>, workspace: WorkspaceTag) -> OpenWork {
         self.open.fetch_add(1, SeqCst);
         OpenWork { tracker: self.clone(), workspace }
     }
 
     /// Ask after [`open`](Self::open), so that a drain either sees a claim or stops it.
-    #[inline]
     pub(super) fn is_draining(&self) -> bool {
         self.is_draining.load(SeqCst)
     }
 
-    #[inline]
     pub(super) fn is_at_cap(&self, workspace: WorkspaceTag) -> bool {
         self.detached.allowance(workspace).is_used_up()
     }
@@ -78,7 +75,6 @@ impl OpenWork {
 }
 
 impl Drop for OpenWork {
-    #[inline]
     fn drop(&mut self) {
         if self.tracker.open.fetch_sub(1, SeqCst) == 1 && self.tracker.is_draining() {
             self.tracker.idle.notify_waiters();

@@ -54,7 +54,6 @@ pub(crate) enum Verdict {
     Free,
 }
 
-#[inline]
 pub(crate) fn decide(exit: Exit, on_failure: OnFailure, facts: Facts) -> Verdict {
     use Verdict::{Fail, Free, Record};
     const LAPSE: Verdict = Verdict::Lapse(Lapse::Failure);

@@ -37,26 +37,22 @@ pub(crate) enum Domain {
 pub(crate) struct Hasher(Sha256);
 
 impl Hasher {
-    #[inline]
     pub(crate) fn new(domain: Domain) -> Self {
         Self(Sha256::new_with_prefix([domain as u8]))
     }
 
     /// Adds bytes that cannot run into what follows: they have a fixed width or come last.
-    #[inline]
     pub(crate) fn raw(&mut self, bytes: &[u8]) -> &mut Self {
         self.0.update(bytes);
         self
     }
 
-    #[inline]
     pub(crate) fn number(&mut self, value: usize) -> &mut Self {
         varint::write(value, |byte| self.0.update([byte]));
         self
     }
 
     /// Adds bytes behind their length.
-    #[inline]
     pub(crate) fn field(&mut self, bytes: &[u8]) -> &mut Self {
         self.number(bytes.len()).raw(bytes)
     }

@@ -24,7 +24,6 @@ pub(crate) enum Content {
     Steps = 1,
 }
 
-#[inline]
 pub(crate) fn is_encrypted(buffer: &[u8]) -> bool {
     buffer.starts_with(&MARK)
 }

@@ -2,7 +2,6 @@
 
 use bytes::Buf;
 
-#[inline]
 pub(super) fn write(mut value: usize, mut put: impl FnMut(u8)) {
     while value >= 0x80 {
         put(value as u8 | 0x80);
@@ -11,7 +10,6 @@ pub(super) fn write(mut value: usize, mut put: impl FnMut(u8)) {
     put(value as u8);
 }
 
-#[inline]
 pub(super) fn read(input: &mut impl Buf) -> Option<usize> {
     let mut value = 0_u64;
     for shift in (0..63).step_by(7) {

@@ -18,7 +18,6 @@ use crate::{
 
 /// Where uploads stream, the answer is held back until the caller has sent its body. Many clients
 /// read nothing before that, and would see only a closed connection.
-#[inline]
 pub(super) fn answer<ReqBody, ResBody, E>(
     rules: &Rules,
     head: &Parts,

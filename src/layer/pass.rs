@@ -12,7 +12,6 @@ use super::{
 };
 use crate::{engine::Attempt, request::copy_of_head};
 
-#[inline]
 pub(super) fn pass<S, ReqBody, ResBody>(
     rules: &Arc<Rules>,
     inner: &mut S,

@@ -78,7 +78,6 @@ pub(super) fn revise_covered(
 }
 
 /// An application's own error type may have swallowed a step's rejection.
-#[inline]
 fn advise_on_refused_step(rules: &Rules, attempt: &Attempt, head: &mut Parts) {
     if let Some((name, why)) = attempt.refused_step()
         && grpc::http_status(&head.headers).unwrap_or(head.status).as_u16() >= 400

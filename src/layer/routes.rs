@@ -39,7 +39,6 @@ impl Routes {
             .map_err(|error| invalid(&error))
     }
 
-    #[inline]
     pub(super) fn of<B>(&self, request: &Request<B>) -> &Arc<Rules> {
         if self.by_pattern.is_none() {
             return &self.default;

@@ -9,7 +9,6 @@ pub(crate) struct ContentType<'a> {
 }
 
 impl<'a> ContentType<'a> {
-    #[inline]
     pub(crate) fn of(headers: &'a HeaderMap) -> Self {
         let value = headers.iter().find(|(name, _)| **name == CONTENT_TYPE);
         let whole = value.map_or(&[][..], |(_, value)| value.as_bytes());
@@ -21,18 +20,15 @@ impl<'a> ContentType<'a> {
         Self { whole, media_type: whole[..end].trim_ascii() }
     }
 
-    #[inline]
     pub(super) fn is_multipart(self) -> bool {
         self.media_type.get(..10).is_some_and(|start| start.eq_ignore_ascii_case(b"multipart/"))
     }
 
     /// gRPC-Web does not count: it hides its trailers in the body.
-    #[inline]
     pub(crate) fn is_grpc(self) -> bool {
         matches!(self.media_type.strip_prefix(b"application/grpc"), Some([] | [b'+', ..]))
     }
 
-    #[inline]
     pub(crate) fn is_grpc_web(self) -> bool {
         self.media_type.starts_with(b"application/grpc-web")
     }

@@ -54,7 +54,6 @@ fn path_as_sent(head: &Parts) -> Cow<'_, str> {
 
 /// `Router::nest` strips its prefix from the URI, and two mounts must not share an endpoint. The
 /// error is the parent's URI, which a sub-request has if it copied the parent's extensions.
-#[inline]
 #[cfg_attr(not(feature = "axum"), expect(unused_variables))]
 fn uri_as_sent<'a>(seen: &'a Uri, extensions: &'a Extensions) -> Result<&'a Uri, &'a Uri> {
     #[cfg(feature = "axum")]
@@ -85,7 +84,6 @@ pub(super) fn operation(head: &Parts, path: Option<&HeadFn<String>>) -> String {
 ///
 /// Middleware under `Router::nest` may have rewritten the URI, which then has neither the prefix nor
 /// the form in which it was sent.
-#[inline]
 pub(crate) fn find_by_path<T>(
     uri: &Uri,
     extensions: &Extensions,
@@ -128,7 +126,6 @@ pub(crate) fn copy_of_head<B>(request: &Request<B>) -> Parts {
     head
 }
 
-#[inline]
 fn path_and_query(uri: &Uri) -> &str {
     uri.path_and_query().map_or("", |path| path.as_str())
 }

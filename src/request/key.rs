@@ -45,7 +45,6 @@ pub(crate) enum InvalidKey {
     BadString,
 }
 
-#[inline]
 pub(super) fn find(
     headers: &HeaderMap,
     names: &[HeaderName],
@@ -66,7 +65,6 @@ pub(super) fn find(
 }
 
 impl Key {
-    #[inline]
     fn parse(value: &HeaderValue, syntax: KeySyntax) -> Result<Self, InvalidKey> {
         // HTTP/1.1 parsers trim a value and HTTP/2 parsers do not.
         let text = value.as_bytes().trim_ascii();
@@ -95,7 +93,6 @@ impl Key {
 }
 
 /// The `K` of `K, K`, which is what proxies and clients make of a header that was set twice.
-#[inline]
 fn repeated(text: &[u8]) -> Option<&[u8]> {
     let repeats = |one: &&[u8]| {
         let mut rest = &text[one.len()..];
@@ -111,7 +108,6 @@ fn repeated(text: &[u8]) -> Option<&[u8]> {
     candidates.filter(|one| !matches!(one, [] | [b'"'])).find(repeats)
 }
 
-#[inline]
 fn parse_one(text: &[u8], syntax: KeySyntax) -> Result<KeyBytes, InvalidKey> {
     if text.len() > MAX_BYTES {
         return Err(InvalidKey::TooLong);
@@ -120,7 +116,6 @@ fn parse_one(text: &[u8], syntax: KeySyntax) -> Result<KeyBytes, InvalidKey> {
     within_limits(unquoted.as_ref().map_or(text, String::as_bytes))
 }
 
-#[inline]
 fn within_limits(text: &[u8]) -> Result<KeyBytes, InvalidKey> {
     let fits = || str::from_utf8(text).is_ok_and(|text| text.chars().count() <= MAX_CHARS);
     if text.is_empty() {

@@ -34,7 +34,6 @@ pub(crate) struct KeyRules {
 impl KeyRules {
     /// `None` if there is no key and none is required. A key that is in the body is
     /// [pending](Key::pending).
-    #[inline]
     pub(super) fn in_head(&self, headers: &HeaderMap) -> Option<Result<Key, RequestError>> {
         if self.from_request.is_some() {
             return Some(Ok(Key::pending()));
@@ -72,7 +71,6 @@ impl KeyRules {
         })
     }
 
-    #[inline]
     fn checked(&self, key: Key) -> Result<Key, RequestError> {
         match &self.check {
             Some(check) if !str::from_utf8(key.as_bytes()).is_ok_and(&*check.accepts) => {

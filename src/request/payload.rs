@@ -147,7 +147,6 @@ impl Payload {
         self
     }
 
-    #[inline]
     pub(crate) fn is_unread(&self) -> bool {
         matches!(self.body, BodyRule::Unread)
     }
@@ -201,7 +200,6 @@ impl Payload {
 }
 
 impl BodyHasher {
-    #[inline]
     pub(super) fn update(&mut self, chunk: &[u8]) {
         match self {
             Self::Bytes(hasher) => _ = hasher.raw(chunk),

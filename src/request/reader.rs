@@ -50,7 +50,6 @@ impl Reader {
 
     /// The key of a request that the predicate [covers](Self::covers), or `None` for one that
     /// passes through anyway.
-    #[inline]
     pub(crate) fn key(
         &self,
         method: &Method,
@@ -134,7 +133,6 @@ impl Reader {
         (identity, RequestBody::buffered(chunks, trailers, reservation))
     }
 
-    #[inline]
     fn fill_in(&self, key: &mut Key, head: &Parts, body: &mut Chunks) -> Result<(), Unidentified> {
         if let Some(find) = &self.keys.from_request {
             let found = self.keys.in_body(find, head, body.make_contiguous());
@@ -143,7 +141,6 @@ impl Reader {
         Ok(())
     }
 
-    #[inline]
     fn identify(
         &self,
         workspace: &Found,
@@ -174,7 +171,6 @@ impl Reader {
         }
     }
 
-    #[inline]
     fn id(&self, workspace: &Found, key: &[u8], fingerprint: &Fingerprint) -> RecordId {
         let id = RecordId::new(&workspace.name, key);
         match self.id_scope {

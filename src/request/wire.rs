@@ -17,7 +17,6 @@ pub(crate) struct Wire {
 }
 
 impl Wire {
-    #[inline]
     pub(crate) fn of(head: &Parts) -> Self {
         Self {
             is_http1: head.version < Version::HTTP_2,
@@ -28,7 +27,6 @@ impl Wire {
     }
 
     /// As much as a content type tells.
-    #[inline]
     pub(crate) fn of_content(headers: &HeaderMap) -> Self {
         let content_type = ContentType::of(headers);
         let (is_grpc, is_grpc_web) = (content_type.is_grpc(), content_type.is_grpc_web());

@@ -47,7 +47,6 @@ impl<B: Body> Tail<B> {
 }
 
 impl<B: Body> Buffered<B> {
-    #[inline]
     pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> PolledFrame<Bytes, B::Error> {
         if let Some(chunk) = self.chunks.pop() {
             return Poll::Ready(Some(Ok(Frame::data(chunk))));

@@ -125,7 +125,6 @@ async fn record_stream<B: Body>(
 }
 
 /// For a response of which all that is wanted has been read.
-#[inline]
 fn decide(
     run: &mut Run,
     draft: &mut Draft,

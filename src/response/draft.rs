@@ -37,7 +37,6 @@ pub(super) struct Draft {
 }
 
 impl Draft {
-    #[inline]
     pub(super) fn new(policy: &RecordPolicy, head: &Parts, body: &impl Body, wire: Wire) -> Self {
         let is_grpc = wire.is_grpc || wire.is_grpc_web;
         let status = is_grpc.then(|| grpc::http_status(&head.headers)).flatten();
@@ -58,7 +57,6 @@ impl Draft {
     }
 
     /// Whether the record depends on the body. If so, memory is set aside for its declared length.
-    #[inline]
     pub(super) fn wants_body(&mut self, policy: &RecordPolicy, attempt: &Attempt) -> bool {
         self.is_replayable &=
             self.exit == Exit::Keep || attempt.verdict(self.exit) == Verdict::Record;
@@ -102,7 +100,6 @@ impl Draft {
     }
 
     /// What uses up the key if the response itself cannot be kept.
-    #[inline]
     pub(super) fn marker(policy: &RecordPolicy, head: &Parts) -> Marker {
         let location = head.headers.get(LOCATION).filter(|_| policy.filter.keeps(&LOCATION));
         Marker { status: head.status, location: location.cloned() }
@@ -110,7 +107,6 @@ impl Draft {
 
     /// Takes in how the response ended. gRPC may only now say that it failed, and a reply that never
     /// says how it ended is broken.
-    #[inline]
     pub(super) fn note_end(
         &mut self,
         policy: &RecordPolicy,
@@ -179,12 +175,10 @@ impl Draft {
     }
 }
 
-#[inline]
 pub(super) fn is_tunnel(status: StatusCode, wire: Wire) -> bool {
     status.is_informational() || (wire.is_connect && status.is_success())
 }
 
-#[inline]
 fn make_room(
     policy: &RecordPolicy,
     attempt: &Attempt,

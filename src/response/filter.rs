@@ -20,7 +20,6 @@ impl HeaderFilter {
         self.overrides.iter().filter(|(_, is_kept)| *is_kept).map(|(name, _)| name)
     }
 
-    #[inline]
     pub(super) fn keeps(&self, name: &HeaderName) -> bool {
         match self.overrides.iter().find(|(other, _)| other == name) {
             Some((_, is_kept)) => *is_kept,

@@ -25,7 +25,6 @@ impl RecordPolicy {
     }
 
     /// For gRPC, `status` is what `grpc-status` stands for.
-    #[inline]
     pub(super) fn exit(&self, status: StatusCode, head: &Parts) -> Exit {
         // A handler may have made a success of a sub-request's rejection.
         let is_failure = status.as_u16() >= 400;
@@ -46,7 +45,6 @@ impl RecordPolicy {
     }
 
     /// For a gRPC reply that says only at its end how it went.
-    #[inline]
     pub(super) fn exit_by_trailers(&self, status: StatusCode, trailers: &HeaderMap) -> Exit {
         match status.as_u16() >= 400 && grpc::asks_for_retry(trailers) {
             true => Exit::TryAgain { is_server_error: status.is_server_error() },
@@ -54,7 +52,6 @@ impl RecordPolicy {
         }
     }
 
-    #[inline]
     fn exit_by_status(&self, status: StatusCode) -> Exit {
         let is_recorded = self.is_recorded.as_ref().map_or(status.is_success(), |it| it(status));
         Exit::Response { status: status.as_u16(), is_recorded }

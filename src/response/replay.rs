@@ -69,7 +69,6 @@ pub(crate) fn replay<B: Body>(
 }
 
 /// A replay that is a copy lasts until its callers have read it.
-#[inline]
 fn reserved(
     engine: &Engine,
     identity: &Identity,

@@ -186,12 +186,10 @@ impl Workspace {
     }
 
     /// Whether it takes [`of`](Self::of) to find it.
-    #[inline]
     pub(crate) fn is_extracted(&self) -> bool {
         matches!(self.find, Find::Extractor(_))
     }
 
-    #[inline]
     pub(crate) fn find(&self, head: &Parts) -> Result<Found, RequestError> {
         match &self.find {
             Find::Fixed(name) => {
@@ -219,7 +217,6 @@ impl Workspace {
         if is_secret { &[] } else { name }
     }
 
-    #[inline]
     fn found(&self, name: Option<Name>, head: &Parts) -> Result<Found, RequestError> {
         let name = name.filter(|name| !name.is_empty()).ok_or_else(|| self.missing(head))?;
         let mut found = Found { tag: WorkspaceTag::of(&name), name, whole: None };
@@ -227,7 +224,6 @@ impl Workspace {
         Ok(found)
     }
 
-    #[inline]
     fn narrow(&self, found: &mut Found, head: &Parts) {
         for narrowing in &self.narrowings {
             if let Some(name) = narrowing.apply(&found.name, head) {

@@ -14,7 +14,6 @@ pub(super) struct Padded<T>(pub(super) T);
 pub(super) struct PerThread<T>([Padded<T>; COPIES]);
 
 impl<T> PerThread<T> {
-    #[inline]
     pub(super) fn of_this_thread(&self) -> &T {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local! {
