@@ -3,7 +3,7 @@ use std::sync::LazyLock;
 use tokio::sync::OnceCell;
 use tower_idempotency::{PostgresStore, RedisStore, SqliteStore, store_conformance_tests};
 
-use crate::{harness::*, postgres_sessions::at_level, support::SECOND};
+use crate::{harness::*, support::SECOND};
 
 mod redis {
     use super::*;

@@ -19,7 +19,7 @@ use tower_idempotency::{
     Workspace,
 };
 
-use crate::{harness::*, postgres_sessions::until_rows, support::*};
+use crate::{harness::*, support::*};
 
 const STORE_TIMEOUT: Duration = Duration::from_secs(5);
 

@@ -6,6 +6,7 @@ mod bug;
 mod faulty;
 mod model;
 mod reply;
+pub(crate) mod shop;
 mod socket;
 #[cfg(feature = "metrics")]
 mod telemetry;
@@ -24,6 +25,7 @@ pub(crate) use telemetry::Telemetry;
 
 pub(crate) const SECOND: Duration = Duration::from_secs(1);
 pub(crate) const DAY: Duration = Duration::from_secs(86_400);
+pub(crate) const MONTH: Duration = Duration::from_secs(30 * 86_400);
 
 /// Waits for something that happens in another task or process. The bound only ends a hang.
 pub(crate) async fn eventually<T, F: Future<Output = Option<T>>>(

@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use metrics_util::debugging::DebugValue;
 use tower_idempotency::{MemoryStore, OnFailure, OnLapse, Profile, RunError, Runner};
 
-use crate::{steps_shop::*, support::*, tracking::MONTH};
+use crate::support::{shop::*, *};
 
 #[tokio::test]
 async fn steps_that_no_retry_can_resume_get_one_warning_that_names_the_setting() {

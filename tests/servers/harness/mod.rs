@@ -8,6 +8,8 @@ mod postgres;
 mod process;
 mod proxy;
 mod redis;
+mod sessions;
+pub(crate) mod sqlite_shop;
 mod tls;
 
 #[cfg(any(feature = "cli", feature = "metrics"))]
@@ -18,6 +20,7 @@ pub(crate) use postgres::{PgBouncer, Postgres, execute};
 pub(crate) use process::{Process, Scratch, free_port};
 pub(crate) use proxy::Proxy;
 pub(crate) use redis::{Cluster, Redis};
+pub(crate) use sessions::{at_level, hold, rows, until_rows};
 pub(crate) use tls::certificates;
 use tower_idempotency::{
     IdempotencyStore,

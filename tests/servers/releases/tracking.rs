@@ -11,7 +11,7 @@ use super::{Code, Mix, start};
 use crate::{
     harness::{claim, sms},
     support::*,
-    tracking::{MONTH, assert_expires_in, tracked},
+    tracking::{assert_expires_in, tracked},
 };
 
 const TO: &str = "+15005550006";

@@ -15,7 +15,7 @@ use tower_idempotency::{
     store::{ClaimOutcome, RecordId, RecordInfo, StoredResponse},
 };
 
-use super::{MONTH, assert_expires_in, attempt, tracked};
+use super::{assert_expires_in, attempt, tracked};
 use crate::{harness::*, support::*};
 
 const BRIEF: Duration = Duration::from_millis(20);

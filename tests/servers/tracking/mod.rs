@@ -13,9 +13,7 @@ use tower_idempotency::{
     store::{Claim, RecordInfo, StoredSteps},
 };
 
-use crate::support::DAY;
-
-pub(crate) const MONTH: Duration = Duration::from_secs(30 * 86_400);
+use crate::support::{DAY, MONTH};
 
 /// The label of `formats/`: acme's key `k` for `POST /`, kept for 30 days and then for one.
 const LABEL: &[u8] = b"\x01\x04\x04acme\x01k\x06POST /\

@@ -10,7 +10,10 @@ use tower_idempotency::{
 };
 
 use super::{assert_expires_in, tracked};
-use crate::{harness::*, sqlite_shop::pool, support::DAY};
+use crate::{
+    harness::{sqlite_shop::pool, *},
+    support::DAY,
+};
 
 async fn assert_holds_the_tracked_sample(store: impl IdempotencyStore + Clone) {
     let (id, other) = (RecordId::from_bytes([4; 16]), claim(""));

@@ -7,11 +7,9 @@ use tower_idempotency::{
     store::{ClaimOutcome, StoreErrorKind::Misconfigured, StoredResponse},
 };
 
-use super::{MONTH, tracked};
+use super::tracked;
 use crate::{
-    harness::*,
-    postgres_sessions::{hold, rows, until_rows},
-    sqlite_shop::pool,
+    harness::{sqlite_shop::pool, *},
     support::*,
 };
 

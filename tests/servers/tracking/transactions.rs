@@ -8,11 +8,9 @@ use tower_idempotency::{
     store::{RecordId, StepWrite, StoredResponse},
 };
 
-use super::{MONTH, assert_expires_in, attempt, tracked};
+use super::{assert_expires_in, attempt, tracked};
 use crate::{
-    harness::*,
-    postgres_sessions::{at_level, rows, until_rows},
-    sqlite_shop::pool,
+    harness::{sqlite_shop::pool, *},
     support::*,
 };
 

@@ -1,0 +1,7 @@
+//! Attempts that fail, stop half done or lose their caller.
+
+mod detached;
+mod effects;
+mod half_done;
+mod nested_work;
+mod shield;

@@ -1,0 +1,5 @@
+//! A store that fails, stalls or has too much to do.
+
+mod aftermath;
+mod overload;
+mod stalls;

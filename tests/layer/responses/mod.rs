@@ -1,0 +1,6 @@
+//! What is saved of a response, and what a replay or a rejection carries.
+
+mod framing;
+mod record_ids;
+mod recording;
+mod streams;

@@ -1,0 +1,9 @@
+//! The stores that need no server, and those that wrap another.
+
+#[cfg(feature = "testing")]
+mod conformance;
+#[cfg(feature = "encryption")]
+mod encryption;
+mod memory;
+#[cfg(feature = "testing")]
+mod wrapped;

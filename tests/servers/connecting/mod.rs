@@ -1,0 +1,6 @@
+//! URLs, TLS and hosted services.
+
+mod hosted_limits;
+mod hosted_urls;
+mod tls;
+mod urls;

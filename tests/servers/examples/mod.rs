@@ -1,0 +1,5 @@
+//! The examples, each in a process of its own.
+
+mod instances;
+mod messages;
+mod worker;

@@ -1,0 +1,5 @@
+//! The SQLite store.
+
+mod basics;
+mod faults;
+mod upgrade;
