@@ -155,13 +155,13 @@ impl PostgresStoreBuilder {
         first?.close().await.map_err(classify)?;
 
         let pool = PgPoolOptions::new().max_connections(CONNECTIONS).test_before_acquire(false);
-        self.start(Connections::own(pool.connect_lazy_with(options))).await
+        self.start(Connections::own(pool.connect_lazy_with(options), None)).await
     }
 
     /// Uses a pool of sqlx 0.9 that the application already has.
     ///
     /// Up to two more connections are opened with the pool's settings, so that handlers that
-    /// exhaust it cannot starve lease renewals.
+    /// exhaust it cannot starve lease renewals. If the server refuses those, renewals use the pool.
     ///
     /// Prefer [`connect`](Self::connect). sqlx pings each connection that returns to your pool, with no
     /// timeout. That costs a round trip, and a connection that goes silent just then keeps its place until
@@ -197,11 +197,12 @@ impl PostgresStoreBuilder {
         let renewals = (pool.options().clone().min_connections(0))
             .max_connections(RENEWAL_CONNECTIONS)
             .connect_lazy_with(PgConnectOptions::clone(&pool.connect_options()));
-        let [writer, renewal_writer] =
-            [connections, Connections::own(renewals)].map(|connections| {
-                let database = Database::new(connections, &table, prepares);
-                Arc::new(Writer::new(database, Statements::new(&table, abilities.has_steps)))
-            });
+        let connections = Arc::new(connections);
+        let renewals = Arc::new(Connections::own(renewals, Some(connections.clone())));
+        let [writer, renewal_writer] = [connections, renewals].map(|connections| {
+            let database = Database::new(connections, &table, prepares);
+            Arc::new(Writer::new(database, Statements::new(&table, abilities.has_steps)))
+        });
         let swept = writer.clone();
         let sweeper = Sweeper::start(self.sweep_interval, move || {
             let writer = swept.clone();

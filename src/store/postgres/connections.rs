@@ -4,8 +4,12 @@
 //! each connection that returns to its pool, which costs a round trip and has no timeout, so such a
 //! one would keep its place. The store therefore keeps its own connections here, and their pool only
 //! opens them.
+//!
+//! A server at `max_connections` refuses new connections, and the pool then tries again until its own
+//! timeout. So a call never waits for a new connection alone: it takes whichever is ready first.
 
 use std::{
+    pin::pin,
     sync::{
         Arc, Mutex, Weak,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -13,12 +17,13 @@ use std::{
     time::Duration,
 };
 
+use futures_util::future::{Either, select};
 use sqlx::{
     Connection, PgConnection, PgPool, Postgres, pool::PoolConnection, postgres::PgPoolOptions,
 };
 use tokio::{
     runtime::Handle,
-    sync::{Semaphore, SemaphorePermit},
+    sync::{Notify, OwnedSemaphorePermit, Semaphore, SemaphorePermit, oneshot},
     time::{Instant, sleep, timeout},
 };
 
@@ -28,19 +33,44 @@ const PING_TIMEOUT: Duration = Duration::from_secs(2);
 const RECONNECT_INTERVAL: Duration = Duration::from_secs(1);
 const SHORTEST_ROUND: Duration = Duration::from_secs(1);
 
+/// How long a renewal waits for a connection of its own before it also asks for a main one. A call
+/// that was refused a new connection waits as long for an open one.
+const PATIENCE: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
+/// How long a connection may go on opening once no call waits for it.
+const UNWANTED_OPENING: Duration = Duration::from_secs(2);
+
 pub(super) struct Connections {
     pub(super) pool: PgPool,
     /// One for each connection that may be lent. `None` if the pool is the application's.
     places: Option<Semaphore>,
-    idle: Arc<Mutex<Vec<Own>>>,
+    /// One for each connection of ours that is open or opening.
+    slots: Arc<Semaphore>,
+    idle: Arc<Idle>,
+    /// Where renewals borrow when they cannot open a connection.
+    fallback: Option<Arc<Self>>,
     had_silence: AtomicBool,
     reconnected_at: Mutex<Option<Instant>>,
+}
+
+#[derive(Default)]
+struct Idle {
+    connections: Mutex<Vec<Own>>,
+    has_grown: Notify,
+}
+
+impl Idle {
+    fn push(&self, own: Own) {
+        lock(&self.connections).push(own);
+        self.has_grown.notify_waiters();
+    }
 }
 
 struct Own {
     connection: PgConnection,
     opened_at: Instant,
     lent_at: Instant,
+    _slot: OwnedSemaphorePermit,
 }
 
 enum Lent<'a> {
@@ -57,9 +87,9 @@ pub(super) struct Borrowed<'a> {
 
 impl Connections {
     /// On a pool that nothing else uses.
-    pub(super) fn own(pool: PgPool) -> Self {
+    pub(super) fn own(pool: PgPool, fallback: Option<Arc<Self>>) -> Self {
         let places = Semaphore::new(pool.options().get_max_connections() as usize);
-        let own = Self { places: Some(places), ..Self::shared(pool) };
+        let own = Self { places: Some(places), fallback, ..Self::shared(pool) };
         tokio::spawn(keep_closing_old(Arc::downgrade(&own.idle), own.pool.options().clone()));
         own
     }
@@ -67,7 +97,8 @@ impl Connections {
     /// On the application's pool, to which each connection goes back at once.
     pub(super) fn shared(pool: PgPool) -> Self {
         let (idle, had_silence, reconnected_at) = Default::default();
-        Self { pool, places: None, idle, had_silence, reconnected_at }
+        let slots = Arc::new(Semaphore::new(pool.options().get_max_connections() as usize));
+        Self { pool, places: None, slots, fallback: None, idle, had_silence, reconnected_at }
     }
 
     pub(super) fn max(&self) -> u32 {
@@ -76,27 +107,88 @@ impl Connections {
 
     /// How many a restart of the server could have left dead.
     pub(super) fn kept(&self) -> usize {
-        self.pool.size() as usize + lock(&self.idle).len()
+        self.pool.size() as usize + lock(&self.idle.connections).len()
     }
 
     pub(super) async fn borrow(&self) -> sqlx::Result<Borrowed<'_>> {
+        let Some(fallback) = &self.fallback else { return self.lend().await };
+        let from_fallback = async {
+            sleep(PATIENCE).await;
+            first(fallback.lend(), fallback.lend_idle_in_pool()).await
+        };
+        match select(pin!(self.lend()), pin!(from_fallback)).await {
+            Either::Left((Err(error), other)) => {
+                timeout(PATIENCE, other).await.unwrap_or(Err(error))
+            }
+            Either::Right((Err(_), own)) => own.await,
+            Either::Left((lent, _)) | Either::Right((lent, _)) => lent,
+        }
+    }
+
+    async fn lend(&self) -> sqlx::Result<Borrowed<'_>> {
         let lent = match &self.places {
             None => Lent::Shared(self.pool.acquire().await?),
             Some(places) => {
                 let _place = places.acquire().await.map_err(|_| sqlx::Error::PoolClosed)?;
-                let now = Instant::now();
-                let (connection, opened_at) = match self.take_idle() {
-                    Some(own) => (own.connection, own.opened_at),
-                    None => (self.pool.acquire().await?.detach(), now),
-                };
-                Lent::Own { own: Own { connection, opened_at, lent_at: now }, _place }
+                let own = first(self.next_idle(), self.open()).await?;
+                Lent::Own { own: Own { lent_at: Instant::now(), ..own }, _place }
             }
         };
         Ok(Borrowed { lent: Some(lent), awaits_reply: false, from: self })
     }
 
+    /// Once sqlx's `acquire` has begun to connect, it overlooks connections that return to the pool.
+    async fn lend_idle_in_pool(&self) -> sqlx::Result<Borrowed<'_>> {
+        loop {
+            sleep(POLL_INTERVAL).await;
+            if let Some(connection) = self.pool.try_acquire() {
+                let lent = Some(Lent::Shared(connection));
+                return Ok(Borrowed { lent, awaits_reply: false, from: self });
+            }
+        }
+    }
+
+    async fn next_idle(&self) -> sqlx::Result<Own> {
+        loop {
+            let has_grown = self.idle.has_grown.notified();
+            match self.take_idle() {
+                Some(own) => return Ok(own),
+                None => has_grown.await,
+            }
+        }
+    }
+
+    /// Connects in a task, which keeps the connection for later if the caller has found another.
+    /// Otherwise a distant server, to which connecting is slower than any call, would never get a second.
+    async fn open(&self) -> sqlx::Result<Own> {
+        let _slot =
+            self.slots.clone().acquire_owned().await.map_err(|_| sqlx::Error::PoolClosed)?;
+        let (pool, idle) = (self.pool.clone(), self.idle.clone());
+        let (mut caller, opened) = oneshot::channel();
+        tokio::spawn(async move {
+            let give_up = async {
+                caller.closed().await;
+                sleep(UNWANTED_OPENING).await;
+                Err(sqlx::Error::PoolTimedOut)
+            };
+            let own = first(pool.acquire(), give_up).await.map(|connection| {
+                let now = Instant::now();
+                Own { connection: connection.detach(), opened_at: now, lent_at: now, _slot }
+            });
+            if let Err(Ok(own)) = caller.send(own) {
+                idle.push(own);
+            }
+        });
+        let opened = opened.await.unwrap_or(Err(sqlx::Error::WorkerCrashed));
+        if opened.is_err() {
+            // A full pooler refuses at once. Meanwhile the caller may get an open connection.
+            sleep(PATIENCE).await;
+        }
+        opened
+    }
+
     fn take_idle(&self) -> Option<Own> {
-        let mut idle = lock(&self.idle);
+        let mut idle = lock(&self.idle.connections);
         close_old(&mut idle, self.pool.options());
         idle.pop()
     }
@@ -113,7 +205,7 @@ impl Connections {
     /// Otherwise each idle connection could cost another call its timeout.
     fn note_silence(&self) {
         self.had_silence.store(true, Relaxed);
-        lock(&self.idle).clear();
+        lock(&self.idle.connections).clear();
         let Ok(runtime) = Handle::try_current() else { return };
         for mut connection in self.idle_in_pool() {
             runtime.spawn(async move {
@@ -132,7 +224,7 @@ impl Connections {
             return false;
         }
         *reconnected_at = Some(Instant::now());
-        lock(&self.idle).clear();
+        lock(&self.idle.connections).clear();
         self.idle_in_pool().for_each(|mut connection| connection.close_on_drop());
         true
     }
@@ -140,6 +232,11 @@ impl Connections {
     fn idle_in_pool(&self) -> impl Iterator<Item = PoolConnection<Postgres>> {
         (0..self.pool.num_idle()).map_while(|_| self.pool.try_acquire())
     }
+}
+
+/// Prefers `left` if both are ready.
+async fn first<T>(left: impl Future<Output = T>, right: impl Future<Output = T>) -> T {
+    select(pin!(left), pin!(right)).await.factor_first().0
 }
 
 /// Closes those that the pool would have closed by now.
@@ -152,13 +249,13 @@ fn close_old(idle: &mut Vec<Own>, options: &PgPoolOptions) {
 }
 
 /// The next call may be long in coming, and an open connection can keep a serverless database awake.
-async fn keep_closing_old(idle: Weak<Mutex<Vec<Own>>>, options: PgPoolOptions) {
+async fn keep_closing_old(idle: Weak<Idle>, options: PgPoolOptions) {
     let limits = [options.get_max_lifetime(), options.get_idle_timeout()];
     let Some(round) = limits.into_iter().flatten().min() else { return };
     loop {
         sleep(round.max(SHORTEST_ROUND)).await;
         let Some(idle) = idle.upgrade() else { return };
-        close_old(&mut lock(&idle), &options);
+        close_old(&mut lock(&idle.connections), &options);
     }
 }
 
@@ -194,7 +291,7 @@ impl Drop for Borrowed<'_> {
             self.hang_up();
             self.from.note_silence();
         } else if let Some(Lent::Own { own, _place }) = self.lent.take() {
-            lock(&self.from.idle).push(own);
+            self.from.idle.push(own);
         }
     }
 }

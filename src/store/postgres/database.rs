@@ -5,7 +5,10 @@
 //! with a prepared statement, so the frequent statements are written to be right without one.
 
 use std::{
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -53,14 +56,14 @@ impl Limit {
 }
 
 pub(super) struct Database {
-    pub(super) connections: Connections,
+    pub(super) connections: Arc<Connections>,
     prepares: AtomicBool,
     /// The prelude, up to the value of its timeout.
     prelude: String,
 }
 
 impl Database {
-    pub(super) fn new(connections: Connections, table: &Table, prepares: bool) -> Self {
+    pub(super) fn new(connections: Arc<Connections>, table: &Table, prepares: bool) -> Self {
         let prelude = format!(
             "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SET LOCAL search_path = {};
             SET LOCAL bytea_output = hex; SET LOCAL statement_timeout = ",

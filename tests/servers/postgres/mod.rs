@@ -3,6 +3,7 @@
 mod basics;
 mod batches;
 mod connections;
+mod crowded;
 mod network;
 mod order;
 mod schema;
