@@ -3,7 +3,8 @@
 use sqlx::{Connection as _, SqliteConnection, SqlitePool};
 
 use super::{
-    error::when_free,
+    connection::ALWAYS_FITS,
+    error::{when_free, write_when_free},
     index,
     statements::{FINGERPRINT, NOW, Schema, is_expired},
     writer::Writer,
@@ -13,8 +14,8 @@ use crate::store::{
     sql::listing::{self, InfoColumns, Scan},
 };
 
-/// A trial must need new pages. A small one fits in the gaps of a file that refuses most keys.
-pub(super) const TRIAL_BYTES: usize = 16 << 10;
+/// A trial must be held to `max_bytes`. A small one fits in the gaps of a file that refuses most keys.
+pub(super) const TRIAL_BYTES: usize = ALWAYS_FITS + 1;
 
 pub(super) struct AdminCalls<'a> {
     pub(super) readers: &'a SqlitePool,
@@ -34,7 +35,7 @@ impl AdminCalls<'_> {
     pub(super) async fn resolve(&self, resolution: &Resolution) -> Result<bool, StoreError> {
         let write =
             || async { self.write(self.writer.connection().await.get().await?, resolution).await };
-        when_free(write).await
+        write_when_free(write).await
     }
 
     /// For the claim's own record it is a renewal.
@@ -65,7 +66,7 @@ impl AdminCalls<'_> {
                 .bind(claim.lease_millis() as i64);
             query.execute(self.writer.connection().await.get().await?).await
         };
-        Ok(when_free(write).await?.rows_affected() > 0)
+        Ok(write_when_free(write).await?.rows_affected() > 0)
     }
 
     async fn write(

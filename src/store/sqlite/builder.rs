@@ -68,11 +68,15 @@ impl SqliteStoreBuilder {
         self
     }
 
-    /// The size past which the store does not grow the file. Default: no limit.
+    /// The size at which the store refuses new keys. Default: no limit.
     ///
     /// Deleting takes disk space too, so a store that has filled its disk stays full. One that has
     /// reached this limit refuses new keys until records expire, and then recovers. The limit
     /// counts every table in the file, but not the write-ahead log beside it.
+    ///
+    /// Work that has started may take the file past the limit, so that it can finish: takeovers,
+    /// resumes and an operator's changes, and each record's response and steps up to 16 KiB. Leave
+    /// disk space for the responses of all unfinished records.
     pub fn max_bytes(mut self, limit: u64) -> Self {
         self.max_bytes = Some(limit);
         self

@@ -53,6 +53,15 @@ impl Call {
         }
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        match self {
+            Self::Complete(_, response) => response.as_bytes().len(),
+            Self::SaveSteps(_, write) => write.steps().as_bytes().len(),
+            Self::Claim(claim) => claim.label_bytes().len(),
+            _ => 0,
+        }
+    }
+
     pub(super) fn kind(&self) -> Kind {
         match self {
             Self::Renew(claim) => Kind::Renew { is_tracked: claim.is_tracked() },

@@ -26,7 +26,7 @@ pub(super) async fn write(
         if is_constraint(&error) {
             NotCommitted::Constraint(error)
         } else if may_have_applied(&error) {
-            NotCommitted::Store(classify(error).with_may_have_applied(true))
+            NotCommitted::Store(classify(error))
         } else {
             explain(error)
         }
@@ -61,6 +61,7 @@ fn explain(error: sqlx::Error) -> NotCommitted {
     if is_busy(&error) {
         NotCommitted::Conflict(error)
     } else {
-        NotCommitted::Store(classify(error))
+        // The transaction is rolled back, whatever the error was.
+        NotCommitted::Store(classify(error).with_may_have_applied(false))
     }
 }

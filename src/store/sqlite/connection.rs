@@ -7,7 +7,7 @@ use sqlx::{
 
 use super::{
     call::{Call, Changed, Kind},
-    error::BUSY_TIMEOUT,
+    error::{BUSY_TIMEOUT, is_over_limit, over_limit},
     statements::{self, Part, Schema, Writes},
 };
 
@@ -17,6 +17,13 @@ pub(super) const MAX_CALLS: usize = 256;
 /// them all into the file. The longer the log, the more often it is the same page, copied once.
 const CHECKPOINT_BYTES: u32 = 64 << 20;
 const USUAL_CHECKPOINT_PAGES: u32 = 1000;
+
+/// Work that has started may write a response or steps up to this size, even past `max_bytes`.
+pub(super) const ALWAYS_FITS: usize = 16 << 10;
+
+/// Deleting a record does not shrink the file, but frees pages in it.
+const USED_BYTES: &str = "SELECT (page_count - freelist_count) * page_size
+    FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
 
 pub(super) struct Connection {
     /// Only opens connections, with the application's settings and hooks. A connection that went
@@ -67,21 +74,19 @@ impl Connection {
             let checkpoint = AssertSqlSafe(format!("PRAGMA wal_autocheckpoint = {pages}"));
             sqlx::query(checkpoint).execute(&mut connection).await?;
         }
-        if let Some(max_bytes) = self.max_bytes {
-            // SQLite takes 0 for no change.
-            let pages = (max_bytes / u64::from(page_size).max(1)).clamp(1, u32::MAX.into());
-            let limit = AssertSqlSafe(format!("PRAGMA max_page_count = {pages}"));
-            sqlx::query(limit).execute(&mut connection).await?;
-        }
         Ok(connection)
     }
 
     /// Applies all of `calls` or none. They are sorted by kind.
     pub(super) async fn write(&mut self, calls: &[&Call]) -> sqlx::Result<Vec<Changed>> {
         let mut connection = self.take().await?;
-        let result = write(&mut connection, &mut self.writes, calls).await;
+        let result = write(&mut connection, &mut self.writes, calls, self.max_bytes).await;
         // Any other error may mean that the connection's thread has ended.
-        if matches!(result, Ok(_) | Err(sqlx::Error::Database(_))) {
+        if result
+            .as_ref()
+            .err()
+            .is_none_or(|it| it.as_database_error().is_some() || is_over_limit(it))
+        {
             self.open = Some(connection);
         }
         result
@@ -93,20 +98,37 @@ impl Connection {
     }
 }
 
+/// SQLite's own `max_page_count` would also stop the writes that finish a record. So this checks
+/// `max_bytes` itself, after writing, and rolls back a batch that holds a new key or a large value.
 async fn write(
     connection: &mut SqliteConnection,
     writes: &mut Writes,
     calls: &[&Call],
+    max_bytes: Option<u64>,
 ) -> sqlx::Result<Vec<Changed>> {
+    let is_large = |call: &&Call| call.bytes() > ALWAYS_FITS;
+    let is_claim = |call: &&Call| matches!(call, Call::Claim(_));
+    let max_bytes = max_bytes.filter(|_| calls.iter().any(|call| is_claim(call) || is_large(call)));
     let kinds = || calls.chunk_by(|left, right| left.kind() == right.kind());
-    if kinds().count() == 1 {
+    if kinds().count() == 1 && max_bytes.is_none() {
         // A statement is a transaction by itself.
         return write_kind(connection, writes, calls).await;
     }
     let mut transaction = connection.begin_with("BEGIN IMMEDIATE").await?;
-    let mut changed = Vec::with_capacity(calls.len());
+    let (mut changed, mut needs_room) = (Vec::with_capacity(calls.len()), false);
     for calls in kinds() {
-        changed.extend(write_kind(&mut transaction, writes, calls).await?);
+        let rows = write_kind(&mut transaction, writes, calls).await?;
+        // A replay changes no row, and a takeover continues work that has started.
+        needs_room |= is_claim(&calls[0]) && rows.iter().any(|(_, attempt, _)| *attempt == 1)
+            || !rows.is_empty() && calls.iter().any(is_large);
+        changed.extend(rows);
+    }
+    if needs_room && let Some(max_bytes) = max_bytes {
+        let used: u64 = sqlx::query_scalar(USED_BYTES).fetch_one(&mut *transaction).await?;
+        if used > max_bytes {
+            transaction.rollback().await?;
+            return Err(over_limit());
+        }
     }
     transaction.commit().await?;
     Ok(changed)

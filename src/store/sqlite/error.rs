@@ -1,6 +1,6 @@
 //! What SQLite's errors mean, and waiting for the file's lock.
 
-use std::time::Duration;
+use std::{io, time::Duration};
 
 use tokio::time::Instant;
 
@@ -29,7 +29,16 @@ fn primary_code(extended: &str) -> Option<u8> {
 }
 
 fn code(error: &sqlx::Error) -> Option<u8> {
-    primary_code(&sql::code(error)?)
+    if is_over_limit(error) { Some(FULL) } else { primary_code(&sql::code(error)?) }
+}
+
+/// The store's own refusal of a write that would pass `max_bytes`.
+pub(super) fn over_limit() -> sqlx::Error {
+    io::Error::new(io::ErrorKind::QuotaExceeded, "the file has reached `max_bytes`").into()
+}
+
+pub(super) fn is_over_limit(error: &sqlx::Error) -> bool {
+    matches!(error, sqlx::Error::Io(error) if error.kind() == io::ErrorKind::QuotaExceeded)
 }
 
 pub(super) fn is_busy(error: &sqlx::Error) -> bool {
@@ -53,28 +62,41 @@ pub(super) fn may_have_applied(error: &sqlx::Error) -> bool {
     )
 }
 
-/// For a call that changed nothing.
 pub(super) fn classify(error: sqlx::Error) -> StoreError {
+    if let sqlx::Error::Io(cause) = &error
+        && is_over_limit(&error)
+    {
+        return StoreError::new(StoreErrorKind::Full, cause.to_string());
+    }
+    let may_have_applied = may_have_applied(&error);
     let error = sql::classify(error, |code| match primary_code(code) {
         Some(FULL | TOOBIG) => StoreErrorKind::Full,
         Some(CORRUPT) => StoreErrorKind::Unreadable,
         Some(ERROR | READONLY | CANTOPEN | NOTADB) => StoreErrorKind::Misconfigured,
         _ => StoreErrorKind::Unavailable,
     });
-    error.with_may_have_applied(false)
+    error.with_may_have_applied(may_have_applied)
 }
 
+/// A batch's first statement may have committed before its second met the lock.
 pub(super) fn locked() -> StoreError {
     StoreError::new(StoreErrorKind::Unavailable, "the database is locked")
-        .with_may_have_applied(false)
 }
 
 pub(super) async fn pause() {
     tokio::time::sleep(Duration::from_millis(fastrand::u64(0..3))).await;
 }
 
-/// Sends a statement until it gets the file's lock.
+/// As [`write_when_free`], for a statement that changes no record.
 pub(super) async fn when_free<T, F>(send: impl Fn() -> F) -> Result<T, StoreError>
+where
+    F: Future<Output = sqlx::Result<T>>,
+{
+    write_when_free(send).await.map_err(|error| error.with_may_have_applied(false))
+}
+
+/// Sends a statement until it gets the file's lock.
+pub(super) async fn write_when_free<T, F>(send: impl Fn() -> F) -> Result<T, StoreError>
 where
     F: Future<Output = sqlx::Result<T>>,
 {

@@ -96,19 +96,10 @@ async fn create_schema(writer: &mut SqliteConnection, table: &Table) -> sqlx::Re
     let read = sqlx::query_scalar(sql(VERSION));
     let version = read.fetch_one(&mut *transaction).await?;
     if check_version(version).is_ok() {
-        add_steps(&mut transaction, table).await?;
+        sqlx::raw_sql(sql(ADDITIONS)).execute(&mut *transaction).await?;
         transaction.commit().await?;
     }
     Ok(version)
-}
-
-/// A file that has reached `max_bytes` must still open, so the addition's few pages may pass it.
-async fn add_steps(writer: &mut SqliteConnection, table: &Table) -> sqlx::Result<()> {
-    let limit: u32 = sqlx::query_scalar("PRAGMA max_page_count").fetch_one(&mut *writer).await?;
-    let (no_limit, addition) = (u32::MAX - 1, table.apply(ADDITIONS));
-    let sql =
-        format!("PRAGMA max_page_count = {no_limit}; {addition} PRAGMA max_page_count = {limit}");
-    sqlx::raw_sql(trusted(sql)).execute(writer).await.map(drop)
 }
 
 #[cfg(test)]

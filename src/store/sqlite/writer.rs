@@ -103,12 +103,7 @@ impl Sink for Writer {
     }
 
     fn bytes(call: &Call) -> usize {
-        match call {
-            Call::Complete(_, response) => response.as_bytes().len(),
-            Call::SaveSteps(_, write) => write.steps().as_bytes().len(),
-            Call::Claim(claim) => claim.label_bytes().len(),
-            _ => 0,
-        }
+        call.bytes()
     }
 
     fn priority(call: &Call) -> Priority {

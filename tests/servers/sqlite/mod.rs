@@ -2,4 +2,5 @@
 
 mod basics;
 mod faults;
+mod full;
 mod upgrade;
