@@ -1,7 +1,7 @@
 //! What an operator asks of the table.
 
 use super::{
-    entry::{Entry, Head, Open, State},
+    entry::{Entry, Head},
     table::{OverBudget, Table},
 };
 use crate::store::{Change, Claim, Page, RecordId, RecordInfo, Resolution};
@@ -68,7 +68,7 @@ impl Table {
                 Change::Finish(response) => Entry::finished(head, response),
                 Change::Steps(steps) => {
                     let steps = entry.step_write().map(|write| write.with_steps(steps.clone()));
-                    Entry::Open(Box::new(Open { head, state: State::Abandoned, steps }))
+                    self.lapsed(id, head, steps)
                 }
                 Change::Forget => {
                     drop(entry);
@@ -76,7 +76,9 @@ impl Table {
                 }
             };
             self.change_cost(entry.cost(), resolved.cost())?;
-            self.queue_expiry(id, expires_at);
+            if resolved.response().is_some() {
+                self.queue_expiry(id, expires_at);
+            }
             *entry = resolved;
             Ok(true)
         })

@@ -1,6 +1,7 @@
 use bytes::Bytes;
 use tokio::sync::watch;
 
+use super::expiry::Place;
 use crate::store::{
     Claim, Fingerprint, Owner, Record, RecordState, StepWrite, StoredResponse, StoredSteps,
 };
@@ -40,7 +41,9 @@ pub(super) enum State {
         owner: Owner,
         waiters: Option<watch::Sender<()>>,
     },
-    Abandoned,
+    Abandoned {
+        _expiry: Place,
+    },
     Finished(StoredResponse),
 }
 
@@ -128,7 +131,7 @@ impl Entry {
     pub(super) fn owner(&self) -> Option<&Owner> {
         match self.state()? {
             State::Running { owner, .. } => Some(owner),
-            State::Abandoned | State::Finished(_) => None,
+            State::Abandoned { .. } | State::Finished(_) => None,
         }
     }
 
@@ -137,7 +140,7 @@ impl Entry {
             Self::Packed(packed) => Some(&packed[HEAD_LEN..]),
             Self::Open(open) => match &open.state {
                 State::Finished(response) => Some(response.as_bytes()),
-                State::Running { .. } | State::Abandoned => None,
+                State::Running { .. } | State::Abandoned { .. } => None,
             },
         }
     }
@@ -164,7 +167,7 @@ impl Entry {
             )),
             Self::Open(open) => match &open.state {
                 State::Running { .. } => RecordState::Running,
-                State::Abandoned => RecordState::Lapsed,
+                State::Abandoned { .. } => RecordState::Lapsed,
                 State::Finished(response) => RecordState::Finished(response.clone()),
             },
         };

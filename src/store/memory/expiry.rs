@@ -1,4 +1,7 @@
-use std::{collections::BTreeMap, sync::Mutex};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex},
+};
 
 use super::per_thread::PerThread;
 use crate::{lock, store::RecordId};
@@ -13,9 +16,32 @@ pub(super) const SPREAD: u64 = 999;
 /// live record. A group usually covers a whole second, which keeps the queue small.
 ///
 /// An id may be stale, so the table checks the record before it removes it.
+///
+/// Lapsed records are kept apart, where each can give up its place. One may lapse many times and is
+/// kept for weeks, so its stale ids would pile up.
 #[derive(Default)]
 pub(super) struct ExpiryQueue {
     queues: PerThread<Mutex<BTreeMap<u64, Vec<Batch>>>>,
+    lapsed: Arc<Mutex<Lapsed>>,
+}
+
+#[derive(Default)]
+struct Lapsed {
+    /// By expiry, and then by a serial number.
+    ids: BTreeMap<(u64, u64), RecordId>,
+    last_serial: u64,
+}
+
+/// A lapsed record's place in the queue. Dropping this removes it.
+pub(super) struct Place {
+    lapsed: Arc<Mutex<Lapsed>>,
+    key: (u64, u64),
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        lock(&self.lapsed).ids.remove(&self.key);
+    }
 }
 
 type Batch = Vec<RecordId>;
@@ -39,9 +65,23 @@ impl ExpiryQueue {
         }
     }
 
+    pub(super) fn push_lapsed(&self, id: RecordId, expires_at: u64) -> Place {
+        let mut lapsed = lock(&self.lapsed);
+        lapsed.last_serial += 1;
+        let key = (expires_at, lapsed.last_serial);
+        lapsed.ids.insert(key, id);
+        Place { lapsed: self.lapsed.clone(), key }
+    }
+
+    fn pop_lapsed(&self, until: u64) -> Option<Batch> {
+        let mut lapsed = lock(&self.lapsed);
+        let pop = || Some(lapsed.ids.first_entry().filter(|it| it.key().0 <= until)?.remove());
+        Some(std::iter::from_fn(pop).take(BATCH).collect()).filter(|ids: &Batch| !ids.is_empty())
+    }
+
     /// Takes a batch from a group whose time is `until` or earlier.
     pub(super) fn pop(&self, until: u64) -> Option<Batch> {
-        self.queues.iter().find_map(|queue| {
+        let finished = self.queues.iter().find_map(|queue| {
             let mut queue = lock(queue);
             let mut group = queue.first_entry().filter(|group| *group.key() <= until)?;
             let batch = group.get_mut().pop();
@@ -49,14 +89,14 @@ impl ExpiryQueue {
                 group.remove();
             }
             batch
-        })
+        });
+        finished.or_else(|| self.pop_lapsed(until))
     }
 
     /// When all of the first group will have expired.
     pub(super) fn next_due(&self) -> Option<u64> {
-        self.queues
-            .iter()
-            .filter_map(|queue| lock(queue).keys().next().map(|time| time + SPREAD))
-            .min()
+        let lapsed = lock(&self.lapsed).ids.keys().next().map(|(time, _)| *time);
+        let finished = self.queues.iter().filter_map(|queue| lock(queue).keys().next().copied());
+        finished.chain(lapsed).min().map(|time| time + SPREAD)
     }
 }

@@ -92,7 +92,7 @@ impl Table {
         if entry.is_expired(now) {
             self.change_cost(entry.cost(), cost)?;
             *entry = fresh();
-        } else if matches!(entry.state(), Some(State::Abandoned))
+        } else if matches!(entry.state(), Some(State::Abandoned { .. }))
             && claim.allows_takeover()
             && head.fingerprint == *claim.fingerprint()
         {
@@ -177,14 +177,15 @@ impl Table {
             return false;
         }
         let expires_at = entry.head().expires_at.max(self.now() + grace_millis);
-        self.queue_expiry(claim.id(), expires_at);
         let head = Head { expires_at, ..entry.head() };
-        *entry = Entry::Open(Box::new(Open {
-            head,
-            state: State::Abandoned,
-            steps: entry.step_write().cloned(),
-        }));
+        *entry = self.lapsed(claim.id(), head, entry.step_write().cloned());
         true
+    }
+
+    /// A lapsed record, which is in the expiry queue until it is dropped.
+    pub(super) fn lapsed(&self, id: &RecordId, head: Head, steps: Option<StepWrite>) -> Entry {
+        let state = State::Abandoned { _expiry: self.expiry.push_lapsed(*id, head.expires_at) };
+        Entry::Open(Box::new(Open { head, state, steps }))
     }
 
     pub(super) fn lookup(&self, id: &RecordId) -> Option<Record> {

@@ -5,5 +5,6 @@ mod conformance;
 #[cfg(feature = "encryption")]
 mod encryption;
 mod memory;
+mod memory_lapses;
 #[cfg(feature = "testing")]
 mod wrapped;
