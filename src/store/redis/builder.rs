@@ -183,7 +183,12 @@ impl RedisStoreBuilder {
     fn into_settings(self, tls_hosts: Vec<String>) -> Settings {
         let dialer =
             Arc::new(Dialer { credentials: self.credentials, tls_hosts, ..Dialer::default() });
-        Settings { prefix: self.prefix, replication: self.replication, dialer }
+        Settings {
+            prefix: self.prefix,
+            replication: self.replication,
+            dialer,
+            late_claims: Default::default(),
+        }
     }
 }
 

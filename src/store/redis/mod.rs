@@ -8,6 +8,7 @@ mod error;
 mod gather;
 mod health;
 mod large;
+mod late_claims;
 mod node;
 mod replicas;
 mod scan;

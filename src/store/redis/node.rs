@@ -14,6 +14,7 @@ use super::{
     connection::Connection,
     dial::Dialer,
     error::Failure,
+    late_claims::LateClaims,
     replicas::{Queue, Replicated, Replication, Write},
     socket::PATIENCE,
     url::Place,
@@ -30,6 +31,7 @@ pub(super) struct Settings {
     pub(super) prefix: String,
     pub(super) replication: Option<Replication>,
     pub(super) dialer: Arc<Dialer>,
+    pub(super) late_claims: LateClaims,
 }
 
 pub(super) struct Node {
@@ -113,17 +115,25 @@ impl Node {
                 reply => return reply,
             }
         }
-        let _place = match call.action {
-            Action::Create(_) | Action::Contest { .. } => self.claims.acquire().await.ok(),
-            _ => None,
+        let (_place, sent) = match call.action {
+            Action::Create(claim) | Action::Contest { claim, .. } => {
+                (self.claims.acquire().await.ok(), Some(self.settings.late_claims.watch(claim)))
+            }
+            _ => (None, None),
         };
-        match &self.replicated {
+        let reply = match &self.replicated {
             Some(Replicating { writes, .. }) if !(is_renewal || call.action.is_read()) => {
                 confirmed(call, Box::pin(writes.send(self.write(call))).await)
             }
             _ if self.complete_with_others(call).await? => Ok(Value::Int(1)),
             _ => self.send_on(self.connection(), call).await,
+        };
+        if let Some(sent) = sent
+            && !matches!(reply, Err(Failure::Unanswered(_)))
+        {
+            sent.cannot_land_later();
         }
+        reply
     }
 
     /// Returns whether the call is a completion, and has applied.

@@ -40,6 +40,8 @@ use crate::store::{
 ///   response is large only by reading it, so its first replay delays the calls behind it.
 /// - The store reconnects when a call goes unanswered for three seconds, plus one for each 512 KiB that it
 ///   knows the call to carry.
+/// - A claim that went unanswered may still reach the server after its release. So the store repeats that
+///   release for two minutes, for up to 4,096 claims at a time.
 /// - It checks each connection every second for a hung or deposed server. It does not recheck the role in
 ///   a connection's first five seconds, which matters only with `replica-read-only no` and no Sentinel.
 /// - It refuses a Cluster node that knows fewer than half of the nodes that it remembers, since another
@@ -143,7 +145,9 @@ impl IdempotencyStore for RedisStore {
     }
 
     async fn release(&self, claim: &Claim) -> Result<Receipt, StoreError> {
-        self.write(Action::Release(claim)).await
+        let receipt = self.write(Action::Release(claim)).await?;
+        self.topology.settings.late_claims.repeat_release(&self.topology, claim);
+        Ok(receipt)
     }
 
     async fn abandon(&self, claim: &Claim) -> Result<Receipt, StoreError> {

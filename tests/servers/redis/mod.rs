@@ -5,5 +5,6 @@ mod batches;
 mod connections;
 mod failover;
 mod faults;
+mod late_claims;
 mod order;
 mod steps;
