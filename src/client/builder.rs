@@ -4,8 +4,7 @@ use http::HeaderName;
 use tower::retry::budget::TpsBudget;
 
 use super::{
-    AttemptResult, Backoff, CallInfo, KeyLayer, RetryLayer, head::REPLAY_MARKERS,
-    settings::Settings,
+    AttemptResult, Backoff, CallInfo, KeyLayer, RetryLayer, head::REPLAY_MARKERS, policy::Settings,
 };
 use crate::{ConfigError, store::Claim};
 

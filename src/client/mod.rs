@@ -35,9 +35,7 @@
 //! - **Retries and timeouts end with the response's head.** If its body then breaks, send the
 //!   request again with [`CallInfo::key`], within the server's 24 hours.
 
-mod attempt_result;
 mod attempts;
-mod backoff;
 mod builder;
 mod call;
 mod cause;
@@ -54,13 +52,11 @@ mod redirect;
 #[cfg(feature = "reqwest")]
 mod reqwest;
 mod retry;
-mod settings;
 
-pub use attempt_result::AttemptResult;
-pub use backoff::Backoff;
 pub use builder::RetryLayerBuilder;
 pub use call::{CallError, CallErrorKind, CallFuture, CallInfo};
 #[cfg(feature = "tonic")]
 pub use grpc::{GrpcFuture, GrpcRetry, GrpcRetryLayer};
 pub use key::{KeyLayer, Keyed, derive_key, random_key};
+pub use policy::{AttemptResult, Backoff};
 pub use retry::{Retry, RetryLayer};

@@ -2,11 +2,11 @@
 
 use std::{sync::Arc, time::Duration};
 
-use http::Method;
+use http::{HeaderMap, HeaderName, Method, StatusCode, header::RETRY_AFTER};
 use tokio::time::Instant;
 use tower::retry::budget::{Budget, TpsBudget};
 
-use super::{AttemptResult, CallError, CallInfo, head::ResponseHead, settings::Settings};
+use super::{CallError, CallInfo, KeyLayer, head::ResponseHead};
 
 /// The least pause before asking again after a running request, when no budget paces the asking.
 const SHORTEST_WAIT: Duration = Duration::from_millis(100);
@@ -69,4 +69,102 @@ pub(super) fn is_repeatable(method: &Method, call: &CallInfo) -> bool {
 
 fn has_key(call: &CallInfo) -> bool {
     call.key.as_ref().is_some_and(|key| !key.as_bytes().trim_ascii().is_empty())
+}
+
+type RetryFn = dyn Fn(&AttemptResult<'_>) -> bool + Send + Sync;
+type AttemptFn = dyn Fn(&CallInfo) + Send + Sync;
+
+pub(super) struct Settings {
+    pub(super) max_attempts: u32,
+    /// Waits for `in_flight` count only against the limits that the user set.
+    pub(super) waits_use_attempts: bool,
+    pub(super) waits_use_budget: bool,
+    pub(super) backoff: Backoff,
+    pub(super) attempt_timeout: Duration,
+    pub(super) overall_timeout: Duration,
+    pub(super) max_request_bytes: usize,
+    pub(super) keys: KeyLayer,
+    pub(super) replay_markers: Vec<HeaderName>,
+    pub(super) should_retry: Option<Box<RetryFn>>,
+    pub(super) on_attempt: Option<Box<AttemptFn>>,
+}
+
+/// How the pause between attempts grows. Each pause is a random half to whole of its figure.
+#[derive(Clone, Copy, Debug)]
+pub struct Backoff {
+    first: Duration,
+    longest: Duration,
+    doubles: bool,
+}
+
+impl Backoff {
+    /// `first`, twice that, four times that, and so on up to `longest`.
+    pub fn exponential(first: Duration, longest: Duration) -> Self {
+        Self { first, longest, doubles: true }
+    }
+
+    /// `first`, twice that, three times that, and so on up to `longest`.
+    pub fn linear(first: Duration, longest: Duration) -> Self {
+        Self { first, longest, doubles: false }
+    }
+
+    pub(super) fn after(&self, attempts: u32) -> Duration {
+        let factor = if self.doubles { 2_u32.saturating_pow(attempts - 1) } else { attempts };
+        let half = self.first.saturating_mul(factor).min(self.longest) / 2;
+        half + half.mul_f64(fastrand::f64())
+    }
+}
+
+/// How one attempt ended, for [`retry_if`](super::RetryLayerBuilder::retry_if).
+#[derive(Debug)]
+pub struct AttemptResult<'a> {
+    pub(super) call: &'a CallInfo,
+    pub(super) result: Result<ResponseHead<'a>, &'a CallError>,
+}
+
+impl AttemptResult<'_> {
+    /// The call up to and with this attempt.
+    pub fn call(&self) -> &CallInfo {
+        self.call
+    }
+
+    /// The response's status, if there was a response.
+    pub fn status(&self) -> Option<StatusCode> {
+        self.result.ok().map(|answer| answer.status)
+    }
+
+    /// The response's headers, if there was a response.
+    pub fn headers(&self) -> Option<&HeaderMap> {
+        self.result.ok().map(|answer| answer.headers)
+    }
+
+    /// Why there was no response.
+    pub fn error(&self) -> Option<&CallError> {
+        self.result.err()
+    }
+
+    /// The default policy. The first row that fits decides.
+    ///
+    /// | Result | Retried |
+    /// |---|---|
+    /// | an error that can never pass, such as an unusable URL | no |
+    /// | no response: a timeout or a connection error | yes |
+    /// | a status below 400, or a replay | no |
+    /// | `X-Should-Retry` or `Stripe-Should-Retry` | as it says |
+    /// | 408, 429, and 5xx but for 501 and 505 | yes |
+    /// | 409 with `Retry-After`, or after an earlier attempt, which may still be running | yes |
+    /// | anything else | no |
+    pub fn is_retryable(&self) -> bool {
+        let answer = match self.result {
+            Ok(answer) if answer.is_failure() && !answer.is_replay => answer,
+            Ok(_) => return false,
+            Err(error) => return !error.is_permanent(),
+        };
+        answer.should_retry().unwrap_or(match answer.status.as_u16() {
+            501 | 505 => false,
+            408 | 429 | 500..600 => true,
+            409 => answer.headers.contains_key(RETRY_AFTER) || self.call.attempts > 1,
+            _ => false,
+        })
+    }
 }

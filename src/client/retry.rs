@@ -14,8 +14,9 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use super::{
-    CallError, CallErrorKind, CallFuture, CallInfo, attempts::Call, policy::CallPolicy,
-    settings::Settings,
+    CallError, CallErrorKind, CallFuture, CallInfo,
+    attempts::Call,
+    policy::{CallPolicy, Settings},
 };
 use crate::{
     BoxError, RequestBody,

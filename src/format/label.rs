@@ -7,7 +7,7 @@ use std::{
 
 use bytes::Buf;
 
-use super::steps::{read_field, write_field};
+use super::varint::{read_field, write_field};
 
 const MAX_CHARS: usize = 255;
 

@@ -4,7 +4,10 @@ use std::{fmt, sync::Arc};
 
 use bytes::{Buf, Bytes};
 
-use super::{label::Label, varint};
+use super::{
+    label::Label,
+    varint::{read_field, write_field},
+};
 
 const VERSION: u8 = 1;
 
@@ -113,16 +116,6 @@ impl StoredSteps {
         }
         Ok(Progress { label, steps })
     }
-}
-
-pub(super) fn write_field(out: &mut Vec<u8>, field: &[u8]) {
-    varint::write(field.len(), |byte| out.push(byte));
-    out.extend_from_slice(field);
-}
-
-pub(super) fn read_field(input: &mut &[u8]) -> Option<Vec<u8>> {
-    let len = varint::read(input)?;
-    input.split_off(..len).map(<[u8]>::to_vec)
 }
 
 fn read_step(input: &mut &[u8]) -> Option<Step> {

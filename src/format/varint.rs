@@ -1,4 +1,4 @@
-//! Unsigned LEB128.
+//! Numbers in unsigned LEB128, and fields that start with their length.
 
 use bytes::Buf;
 
@@ -20,4 +20,15 @@ pub(super) fn read(input: &mut impl Buf) -> Option<usize> {
         }
     }
     None
+}
+
+/// Writes the length, and then the bytes.
+pub(super) fn write_field(out: &mut Vec<u8>, field: &[u8]) {
+    write(field.len(), |byte| out.push(byte));
+    out.extend_from_slice(field);
+}
+
+pub(super) fn read_field(input: &mut &[u8]) -> Option<Vec<u8>> {
+    let len = read(input)?;
+    input.split_off(..len).map(<[u8]>::to_vec)
 }

@@ -5,9 +5,8 @@ use super::{
     error::StoreError,
     health::{Health, TRIAL_BYTES, in_time, trial, trial_claim},
     listing::{Page, RecordInfo},
-    record::Record,
+    record::{Record, StepWrite},
     resolution::Resolution,
-    step_write::StepWrite,
 };
 use crate::format::{RecordId, StoredResponse};
 

@@ -19,7 +19,6 @@ mod claim;
 mod connect;
 mod contract;
 mod error;
-mod foreign;
 mod health;
 mod listing;
 mod memory;
@@ -33,7 +32,6 @@ mod resolution;
 mod sql;
 #[cfg(feature = "sqlite")]
 mod sqlite;
-mod step_write;
 #[cfg(feature = "testing")]
 pub mod testing;
 
@@ -48,7 +46,7 @@ pub use listing::{Page, RecordInfo};
 pub use memory::MemoryStore;
 #[cfg(feature = "postgres-core")]
 pub use postgres::{PostgresStore, PostgresStoreBuilder};
-pub use record::{Record, RecordState};
+pub use record::{Record, RecordState, StepWrite};
 #[cfg(feature = "redis-core")]
 pub use redis::{RedisStore, RedisStoreBuilder};
 pub use resolution::{Change, Resolution};
@@ -58,6 +56,5 @@ pub use sql::Statement;
 pub(crate) use sql::{NotCommitted, Transactional};
 #[cfg(feature = "sqlite")]
 pub use sqlite::{SqliteStore, SqliteStoreBuilder};
-pub use step_write::StepWrite;
 
 pub use crate::format::{Fingerprint, ParseRecordIdError, RecordId, StoredResponse, StoredSteps};

@@ -1,9 +1,11 @@
 use std::{
     collections::BTreeMap,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
 };
 
-use super::per_thread::PerThread;
 use crate::{lock, store::RecordId};
 
 /// The most ids that are freed between two yields to the scheduler.
@@ -98,5 +100,30 @@ impl ExpiryQueue {
         let lapsed = lock(&self.lapsed).ids.keys().next().map(|(time, _)| *time);
         let finished = self.queues.iter().filter_map(|queue| lock(queue).keys().next().copied());
         finished.chain(lapsed).min().map(|time| time + SPREAD)
+    }
+}
+
+const COPIES: usize = 16;
+
+/// Keeps a value off the cache lines of its neighbours.
+#[derive(Default)]
+#[repr(align(128))]
+pub(super) struct Padded<T>(pub(super) T);
+
+/// A few values, among which threads are spread so that they seldom share a lock.
+#[derive(Default)]
+struct PerThread<T>([Padded<T>; COPIES]);
+
+impl<T> PerThread<T> {
+    fn of_this_thread(&self) -> &T {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        thread_local! {
+            static INDEX: usize = THREADS.fetch_add(1, Relaxed) % COPIES;
+        }
+        &self.0[INDEX.with(|index| *index)].0
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &T> {
+        self.0.iter().map(|padded| &padded.0)
     }
 }

@@ -1,7 +1,6 @@
 mod admin;
 mod entry;
 mod expiry;
-mod per_thread;
 mod sweeper;
 mod table;
 

@@ -9,8 +9,7 @@ use tokio::{sync::watch, time::Instant};
 
 use super::{
     entry::{Entry, Head, Open, State, finished_cost, unfinished_cost},
-    expiry::{ExpiryQueue, SPREAD},
-    per_thread::Padded,
+    expiry::{ExpiryQueue, Padded, SPREAD},
 };
 use crate::store::{Claim, ClaimOutcome, Record, RecordId, StepWrite, StoredResponse};
 

@@ -10,9 +10,8 @@ use tokio::{
 
 use super::{
     calls::{Calls, Replies},
-    database::{Database, Limit},
+    database::{Database, Limit, LockWait},
     failure::{copy, unavailable},
-    lock_wait::LockWait,
     statements::Statements,
 };
 use crate::store::{

@@ -7,7 +7,6 @@ use sqlx::{
 
 use super::{
     batches::Writer,
-    cautions,
     commit::Commit,
     connections::Connections,
     database::{Database, Limit},
@@ -185,7 +184,7 @@ impl PostgresStoreBuilder {
             return Err(StoreError::misconfigured("sweep_interval must not be zero"));
         }
         let most = connections.max().saturating_add(RENEWAL_CONNECTIONS);
-        cautions::log(&pool.connect_options(), most);
+        server::log_cautions(&pool.connect_options(), most);
         server::check_writable(&pool).await?;
         let (table, abilities) =
             schema::ensure(&pool, &table, &self.table, self.creates_schema).await?;

@@ -6,9 +6,8 @@ use tokio::time::Instant;
 use super::{
     arguments::Argument::{self, Bytes, BytesArray, Flag, Millis, NumberArray, Until},
     connections::Borrowed,
-    database::{Database, Limit, Query},
+    database::{Database, Limit, LockWait, Query},
     failure::{Failure, classify, unavailable},
-    lock_wait::LockWait,
     statements::{ClaimStatements, Statements},
 };
 use crate::store::{

@@ -13,7 +13,7 @@ use std::{
 };
 
 use sqlx::{Executor, PgConnection, SqlStr, postgres::PgRow, raw_sql};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::{
     arguments::{Argument, bind, inline, millis_until},
@@ -183,4 +183,29 @@ impl Database {
 /// The schema's functions may name its tables without their schema.
 pub(super) fn search_path(table: &Table) -> String {
     format!(r#""{}", pg_temp"#, table.schema().unwrap_or("public"))
+}
+
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+const LAST_PAUSE: Duration = Duration::from_millis(200);
+
+/// The pauses between tries of a write whose row is locked. Waiting in the server would hold a
+/// connection.
+pub(super) struct LockWait {
+    pause: Duration,
+    deadline: Instant,
+}
+
+impl LockWait {
+    pub(super) fn within(limit: Limit) -> Self {
+        Self { pause: FIRST_PAUSE, deadline: limit.deadline }
+    }
+
+    pub(super) async fn pause(&mut self) -> Result<(), StoreError> {
+        if Instant::now() + self.pause >= self.deadline {
+            return Err(unavailable("another transaction has locked the record"));
+        }
+        sleep(self.pause).await;
+        self.pause = LAST_PAUSE.min(self.pause * 2);
+        Ok(())
+    }
 }

@@ -7,7 +7,7 @@ use sqlx::{
 use url::{ParseError, Url};
 
 use super::failure::classify;
-use crate::store::{StoreError, foreign::change_to_make};
+use crate::store::{StoreError, connect::change_to_make};
 
 const INVALID: &str = "the PostgreSQL URL is invalid";
 const NOT_ENCODED: &str = "a password's /, ? and # must be percent-encoded";

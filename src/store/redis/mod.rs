@@ -7,7 +7,6 @@ mod dial;
 mod error;
 mod gather;
 mod health;
-mod large;
 mod late_claims;
 mod node;
 mod replicas;

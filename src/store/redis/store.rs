@@ -1,14 +1,21 @@
-use std::{fmt, sync::Arc};
+use std::{
+    collections::HashMap,
+    fmt,
+    sync::{Arc, Mutex},
+};
 
 use redis::Value;
 
 use super::{
-    call::Action, deliver::deliver, error, health, large::LargeRecords, scan, topology::Topology,
+    call::Action, deliver::deliver, error, health, node::LARGE_BYTES, scan, topology::Topology,
     value,
 };
-use crate::store::{
-    Claim, ClaimOutcome, Health, IdempotencyStore, Page, Receipt, Record, RecordId, RecordInfo,
-    Resolution, StepWrite, StoreError, StoredResponse, health::in_time,
+use crate::{
+    lock::lock,
+    store::{
+        Claim, ClaimOutcome, Health, IdempotencyStore, Page, Receipt, Record, RecordId, RecordInfo,
+        Resolution, StepWrite, StoreError, StoredResponse, health::in_time,
+    },
 };
 
 /// A store in Redis 7.0 or later: one server, a Cluster, or a primary under Sentinel.
@@ -221,5 +228,35 @@ impl RedisStore {
         if let Ok(reply) = redis::parse_redis_value(input) {
             let _ = super::slots::SlotMap::parse(&reply);
         }
+    }
+}
+
+/// So many large records hold 2 GiB at least, so the list is seldom cleared.
+const MAX_LARGE_RECORDS: usize = 4096;
+
+/// Remembers which records are large, so that their replays can keep off the main connection.
+///
+/// A claim cannot ask for the size first without a second round trip. So a large response that
+/// another instance wrote holds up the calls behind it once.
+#[derive(Default)]
+struct LargeRecords(Mutex<HashMap<RecordId, usize, foldhash::fast::RandomState>>);
+
+impl LargeRecords {
+    fn note(&self, id: &RecordId, bytes: usize) {
+        if bytes > LARGE_BYTES {
+            let mut sizes = lock(&self.0);
+            if sizes.len() >= MAX_LARGE_RECORDS {
+                sizes.clear();
+            }
+            sizes.insert(*id, bytes);
+        }
+    }
+
+    fn size_of(&self, id: &RecordId) -> Option<usize> {
+        lock(&self.0).get(id).copied()
+    }
+
+    fn remove(&self, id: &RecordId) {
+        lock(&self.0).remove(id);
     }
 }

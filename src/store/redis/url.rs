@@ -4,7 +4,7 @@ use redis::{
     ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisConnectionInfo, io::tcp::TcpSettings,
 };
 
-use crate::store::{StoreError, foreign::change_to_make};
+use crate::store::{StoreError, connect::change_to_make};
 
 const SENTINEL_PORT: u16 = 26379;
 const DATABASE_HINT: &str = "; a database number ends the path, as in /3";

@@ -1,19 +1,17 @@
 //! What the PostgreSQL and SQLite stores have in common.
 
 pub(super) mod batch;
-mod commit;
 pub(super) mod listing;
 mod queue;
-mod statement;
 mod sweeper;
 mod table;
+mod transaction;
 
-pub(crate) use commit::NotCommitted;
 use sqlx::{AssertSqlSafe, SqlSafeStr, SqlStr};
-pub use statement::Statement;
-pub(crate) use statement::Transactional;
 pub(super) use sweeper::{SWEEP_BATCH, SWEEP_INTERVAL, Sweeper};
 pub(super) use table::{DEFAULT_TABLE, Table};
+pub use transaction::Statement;
+pub(crate) use transaction::{NotCommitted, Transactional};
 
 use super::{Fingerprint, Record, RecordState, StoreError, StoreErrorKind, StoredResponse};
 

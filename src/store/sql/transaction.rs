@@ -1,6 +1,8 @@
+//! Writes that go in a handler's own transaction.
+
 use std::fmt;
 
-use crate::store::{Claim, StepWrite};
+use crate::store::{Claim, StepWrite, StoreError};
 
 /// A store whose steps can be written in a transaction that is not its own.
 pub(crate) trait Transactional: Sync {
@@ -48,4 +50,14 @@ impl fmt::Debug for Statement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Statement").field("sql", &self.sql).finish_non_exhaustive()
     }
+}
+
+/// Why a transaction did not commit.
+pub(crate) enum NotCommitted {
+    ClaimLost,
+    AlreadyCommitted,
+    Aborted,
+    Conflict(sqlx::Error),
+    Constraint(sqlx::Error),
+    Store(StoreError),
 }
