@@ -5,15 +5,16 @@ use sqlx::{FromRow, postgres::PgRow};
 
 use super::{
     arguments::Argument::{self, Bytes, Flag, Millis, Number},
-    database::{Database, Limit, Query},
+    database::{Limit, Query},
     failure::classify,
     index,
     statements::{IS_RUNNING, is_live, steps},
+    store::Inner,
 };
 use crate::store::{
-    Change, Claim, Page, RecordId, RecordInfo, Resolution, StoreError,
+    Change, Claim, Health, Page, RecordId, RecordInfo, Resolution, StoreError,
     sql::{
-        Table,
+        self,
         listing::{self, InfoColumns, Scan},
         trusted,
     },
@@ -24,13 +25,11 @@ const SETTINGS: &str = r#"
         relpersistence <> 'p'
     FROM pg_class WHERE oid = '"idempotency_records"'::regclass"#;
 
-pub(super) struct AdminCalls<'a> {
-    pub(super) database: &'a Database,
-    pub(super) table: &'a Table,
-    pub(super) has_steps: bool,
-}
+impl Inner {
+    fn has_steps(&self) -> bool {
+        self.handler_sql.check().is_ok()
+    }
 
-impl AdminCalls<'_> {
     pub(super) async fn inspect(&self, id: &RecordId) -> Result<Option<RecordInfo>, StoreError> {
         let mut rows = self.run(&self.select("id = $1"), &[Bytes(id.as_bytes())], false).await?;
         rows.pop().map(listing::info).transpose()
@@ -44,7 +43,7 @@ impl AdminCalls<'_> {
             r#"UPDATE "idempotency_records" SET owner = NULL,
             expires_at = greatest({earlier}, clock_timestamp() + $7 * interval '1 ms')"#
         );
-        let drop_steps = if self.has_steps { ", steps = NULL" } else { "" };
+        let drop_steps = if self.has_steps() { ", steps = NULL" } else { "" };
         let (write, argument_count) = match resolution.change() {
             Change::Finish(_) => (format!("{update}, response = $8 {drop_steps}"), 8),
             Change::Steps(_) => (format!("{update}, steps = $8"), 8),
@@ -57,7 +56,7 @@ impl AdminCalls<'_> {
                 AND coalesce({}, '') = $5 AND {} = $6
                 AND expires_at > clock_timestamp() AND NOT {IS_RUNNING}
             RETURNING true"#,
-            steps(self.has_steps),
+            steps(self.has_steps()),
             millis("expires_at"),
         );
         let seen = resolution.condition();
@@ -93,7 +92,7 @@ impl AdminCalls<'_> {
             SET expires_at = greatest(expires_at, clock_timestamp() + $8 * interval '1 ms'),
                 lease_until = clock_timestamp() + $9 * interval '1 ms'
             WHERE id = $1 AND owner = $2 AND response IS NULL RETURNING true"#,
-            steps(self.has_steps),
+            steps(self.has_steps()),
             millis("expires_at"),
         );
         let seen = seen.condition();
@@ -111,20 +110,20 @@ impl AdminCalls<'_> {
             Millis(claim.lease_millis()),
         ];
         let limit = Limit::after(claim.timeout());
-        let rows = self.database.run(None, &self.query(&sql, false), &arguments, limit).await?;
+        let rows =
+            self.writer.database.run(None, &self.query(&sql, false), &arguments, limit).await?;
         Ok(!rows.is_empty())
     }
 
-    pub(super) async fn warnings(&self) -> Result<Vec<String>, StoreError> {
+    pub(super) async fn health(&self) -> Result<Health, StoreError> {
         let (lacks_fsync, commits_early, is_unlogged) =
             self.run(SETTINGS, &[], false).await?.pop().unwrap_or_default();
-        let warnings = [
+        Ok(sql::health([
             (lacks_fsync, "fsync is off, so a power cut can lose records"),
             (commits_early, "synchronous_commit is off, so a crash loses the latest records"),
             (is_unlogged, "the table is unlogged, so a crash or a failover empties it"),
-            (!self.has_steps, "the table lacks the migration, so steps are refused"),
-        ];
-        Ok(warnings.into_iter().filter(|(holds, _)| *holds).map(|(_, text)| text.into()).collect())
+            (!self.has_steps(), "the table lacks the migration, so steps are refused"),
+        ]))
     }
 
     fn select(&self, condition: &str) -> String {
@@ -135,7 +134,7 @@ impl AdminCalls<'_> {
             r#"SELECT id, fingerprint, attempt::bigint, {IS_RUNNING}, response, {}, {},
                 CASE WHEN response IS NULL AND owner IS NOT NULL THEN {} END
             FROM "idempotency_records" record WHERE {condition} AND {} ORDER BY id"#,
-            steps(self.has_steps),
+            steps(self.has_steps()),
             millis("expires_at"),
             millis(lease_until),
             is_live(),
@@ -154,7 +153,7 @@ impl AdminCalls<'_> {
     ) -> Result<Vec<T>, StoreError> {
         let statement = self.query(sql, has_responses);
         let limit = Limit::after(Claim::DEFAULT_TIMEOUT);
-        let rows = self.database.run(None, &statement, arguments, limit);
+        let rows = self.writer.database.run(None, &statement, arguments, limit);
         rows.await?.iter().map(|row| T::from_row(row).map_err(classify)).collect()
     }
 }
@@ -163,7 +162,7 @@ fn millis(time: &str) -> String {
     format!("(least(extract(epoch FROM {time}), 1e15) * 1000)::bigint")
 }
 
-impl Scan for AdminCalls<'_> {
+impl Scan for Inner {
     async fn ids_after(&self, id: &[u8]) -> Result<Vec<(Vec<u8>, bool)>, StoreError> {
         let (has_index,) = self.run(index::EXISTS, &[], false).await?.pop().unwrap_or_default();
         let filter = if has_index { index::PREDICATE } else { "true" };

@@ -15,22 +15,15 @@ use super::{
     statements::Statements,
 };
 use crate::store::{
-    Claim, ClaimOutcome, RecordId, StepWrite, StoreError, StoredResponse,
-    sql::batch::{Job, Priority, Sink},
+    ClaimOutcome, RecordId, StoreError,
+    sql::{
+        Call,
+        batch::{Job, Priority, Sink},
+    },
 };
 
 /// The next batch waits no longer than this for one that met a lock or a silent connection.
 const MAX_HOLDUP: Duration = Duration::from_millis(100);
-
-pub(super) enum Write {
-    Renew(Claim),
-    Complete(Claim, StoredResponse),
-    Steps(Claim, StepWrite),
-    Release(Claim),
-    Abandon(Claim),
-    Forget(RecordId),
-    Claim(Claim),
-}
 
 pub(super) enum Reply {
     Claimed(ClaimOutcome),
@@ -45,23 +38,21 @@ pub(super) struct Writer {
     lone_claims: Semaphore,
 }
 
-impl Write {
-    /// Calls of one kind share a statement. The lower kinds ask for a connection first.
-    fn kind(&self) -> (u8, bool) {
-        match self {
-            Self::Renew(claim) => (0, claim.is_tracked()),
-            Self::Complete(claim, _) => (1, claim.is_tracked()),
-            Self::Steps(..) => (2, false),
-            Self::Release(_) => (3, false),
-            Self::Abandon(_) => (4, false),
-            Self::Forget(_) => (5, false),
-            Self::Claim(claim) => (6, claim.is_tracked()),
-        }
+/// Calls of one kind share a statement. The lower kinds ask for a connection first.
+fn kind(call: &Call) -> (u8, bool) {
+    match call {
+        Call::Renew(claim) => (0, claim.is_tracked()),
+        Call::Complete(claim, _) => (1, claim.is_tracked()),
+        Call::SaveSteps(..) => (2, false),
+        Call::Release(_) => (3, false),
+        Call::Abandon { .. } => (4, false),
+        Call::Forget(_) => (5, false),
+        Call::Claim(claim) => (6, claim.is_tracked()),
     }
 }
 
 impl Sink for Writer {
-    type Call = (Write, Limit);
+    type Call = (Call, Limit);
     type Reply = Reply;
 
     const MAX_BYTES: usize = 1 << 20;
@@ -75,40 +66,23 @@ impl Sink for Writer {
         ready.div_ceil(2).clamp(32, 512)
     }
 
-    fn id((write, _): &Self::Call) -> &RecordId {
-        match write {
-            Write::Claim(claim)
-            | Write::Renew(claim)
-            | Write::Complete(claim, _)
-            | Write::Steps(claim, _)
-            | Write::Release(claim)
-            | Write::Abandon(claim) => claim.id(),
-            Write::Forget(id) => id,
-        }
+    fn id((call, _): &Self::Call) -> &RecordId {
+        call.id()
     }
 
-    fn bytes((write, _): &Self::Call) -> usize {
-        match write {
-            Write::Complete(_, response) => response.as_bytes().len(),
-            Write::Steps(_, write) => write.steps().as_bytes().len(),
-            Write::Claim(claim) => claim.label_bytes().len(),
-            _ => 0,
-        }
+    fn bytes((call, _): &Self::Call) -> usize {
+        call.bytes()
     }
 
-    fn priority((write, _): &Self::Call) -> Priority {
-        match write {
-            Write::Renew(_) => Priority::Renewal,
-            Write::Claim(_) => Priority::Claim,
-            _ => Priority::Write,
-        }
+    fn priority((call, _): &Self::Call) -> Priority {
+        call.priority()
     }
 
     async fn send(self: Arc<Self>, mut batch: Vec<Job<Self>>) {
         batch.sort_unstable_by_key(|job| *Self::id(&job.call).as_bytes());
         let mut kinds = BTreeMap::<_, Vec<_>>::new();
         for job in batch {
-            kinds.entry(job.call.0.kind()).or_default().push(job);
+            kinds.entry(kind(&job.call.0)).or_default().push(job);
         }
         let sent = tokio::spawn(async move {
             join_all(kinds.into_values().map(|jobs| self.send_kind(jobs))).await;
@@ -175,7 +149,7 @@ impl Writer {
     async fn send_alone(&self, job: &Job<Self>) -> Result<Reply, StoreError> {
         let (write, limit) = (&job.call.0, job.call.1);
         let _place = match write {
-            Write::Claim(_) => Some(
+            Call::Claim(_) => Some(
                 (timeout_at(limit.deadline, self.lone_claims.acquire()).await)
                     .map_err(|_| unavailable("no connection to PostgreSQL was free in time"))?,
             ),
@@ -197,44 +171,42 @@ impl Writer {
 }
 
 /// `writes` are of one kind, and sorted by id. No claim of several is granted after `latest`.
-async fn send_together(
-    calls: &mut Calls<'_>,
-    writes: &[&Write],
-    latest: Instant,
-) -> Replies<Reply> {
+async fn send_together(calls: &mut Calls<'_>, writes: &[&Call], latest: Instant) -> Replies<Reply> {
     let (mut claims, mut responses, mut steps) = (Vec::new(), Vec::new(), Vec::new());
+    let mut graces = Vec::new();
     for write in writes {
         match write {
-            Write::Claim(claim)
-            | Write::Renew(claim)
-            | Write::Release(claim)
-            | Write::Abandon(claim) => claims.push(claim),
-            Write::Complete(claim, response) => {
+            Call::Claim(claim) | Call::Renew(claim) | Call::Release(claim) => claims.push(claim),
+            Call::Abandon { claim, grace_millis } => {
+                claims.push(claim);
+                graces.push(*grace_millis as i64);
+            }
+            Call::Complete(claim, response) => {
                 claims.push(claim);
                 responses.push(response);
             }
-            Write::Steps(claim, write) => {
+            Call::SaveSteps(claim, write) => {
                 claims.push(claim);
                 steps.push(write);
             }
-            Write::Forget(_) => {}
+            Call::Forget(_) => {}
         }
     }
     let applied = match writes {
-        [Write::Claim(claim)] => return Ok(vec![Some(Reply::Claimed(calls.claim(claim).await?))]),
-        [Write::Claim(_), ..] => {
+        [Call::Claim(claim)] => return Ok(vec![Some(Reply::Claimed(calls.claim(claim).await?))]),
+        [Call::Claim(_), ..] => {
             return Ok(wrap(calls.first_claims(&claims, latest).await?, Reply::Claimed));
         }
-        [Write::Complete(claim, response)] if calls.try_complete(claim, response).await? => {
+        [Call::Complete(claim, response)] if calls.try_complete(claim, response).await? => {
             vec![Some(true)]
         }
-        [Write::Complete(..), ..] => calls.completions(&claims, &responses).await?,
-        [Write::Renew(_), ..] => calls.renewals(&claims).await?,
-        [Write::Steps(..), ..] => calls.step_writes(&claims, &steps).await?,
-        [Write::Release(_), ..] => calls.releases(&claims).await?,
-        [Write::Abandon(_), ..] => calls.lapses(&claims).await?,
-        [Write::Forget(id)] => vec![Some(calls.forget(id).await?)],
-        [] | [Write::Forget(_), ..] => vec![None; writes.len()],
+        [Call::Complete(..), ..] => calls.completions(&claims, &responses).await?,
+        [Call::Renew(_), ..] => calls.renewals(&claims).await?,
+        [Call::SaveSteps(..), ..] => calls.step_writes(&claims, &steps).await?,
+        [Call::Release(_), ..] => calls.releases(&claims).await?,
+        [Call::Abandon { .. }, ..] => calls.lapses(&claims, graces).await?,
+        [Call::Forget(id)] => vec![Some(calls.forget(id).await?)],
+        [] | [Call::Forget(_), ..] => vec![None; writes.len()],
     };
     Ok(wrap(applied, Reply::Applied))
 }

@@ -12,7 +12,6 @@ use super::{
     database::{Database, Limit},
     failure::classify,
     handler_sql::HandlerSql,
-    index::UnfinishedIndex,
     schema, server,
     statements::Statements,
     store::{Inner, PostgresStore},
@@ -20,7 +19,9 @@ use super::{
 };
 use crate::store::{
     StoreError, StoreErrorKind,
-    sql::{DEFAULT_TABLE, SWEEP_INTERVAL, Sweeper, Table, batch::Batcher},
+    sql::{
+        DEFAULT_TABLE, SWEEP_INTERVAL, Sweeper, Table, batch::Batcher, listing::UnfinishedIndex,
+    },
 };
 
 const CONNECTIONS: u32 = 16;

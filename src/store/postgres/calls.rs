@@ -170,10 +170,9 @@ impl<'a> Calls<'a> {
         self.receipts(&self.statements.releases, &ownerships(claims)).await
     }
 
-    pub(super) async fn lapses(&mut self, claims: &[&Claim]) -> Replies<bool> {
+    pub(super) async fn lapses(&mut self, claims: &[&Claim], graces: Vec<i64>) -> Replies<bool> {
         let [ids, owners] = ownerships(claims);
-        let arguments = [ids, owners, millis(claims, Claim::abandoned_millis)];
-        self.receipts(&self.statements.lapses, &arguments).await
+        self.receipts(&self.statements.lapses, &[ids, owners, NumberArray(graces)]).await
     }
 
     pub(super) async fn lookup(&mut self, id: &RecordId) -> Result<Option<Record>, StoreError> {

@@ -3,7 +3,7 @@
 //! With it, finishing a record writes to every index of the table. So a table that tracks nothing
 //! goes without.
 
-use std::{sync::Once, time::Duration};
+use std::time::Duration;
 
 use sqlx::{Connection, PgConnection, PgPool, Row, raw_sql};
 use tokio::time::sleep;
@@ -34,25 +34,7 @@ const IS_INVALID: &str = r#"SELECT FROM pg_index
 /// Instances that start together can get in each other's way.
 const TRIES: u32 = 4;
 
-pub(super) struct UnfinishedIndex {
-    creates: bool,
-    wanted: Once,
-}
-
-impl UnfinishedIndex {
-    pub(super) fn new(creates: bool) -> Self {
-        Self { creates, wanted: Once::new() }
-    }
-
-    /// Only the first call does anything, and no call waits.
-    pub(super) fn want(&self, pool: &PgPool, table: &Table) {
-        self.wanted.call_once(|| {
-            tokio::spawn(ensure(pool.clone(), table.clone(), self.creates));
-        });
-    }
-}
-
-async fn ensure(pool: PgPool, table: Table, creates: bool) {
+pub(super) async fn ensure(pool: PgPool, table: Table, creates: bool) {
     let mut tries = 1..=TRIES;
     let error = loop {
         match try_once(&pool, &table, creates).await {

@@ -3,18 +3,20 @@ use std::{fmt, sync::Arc, time::Duration};
 use sqlx::{Postgres, Transaction, postgres::PgConnectOptions};
 
 use super::{
-    admin::AdminCalls,
-    batches::{Reply, Write, Writer},
+    batches::{Reply, Writer},
     commit::{self, Written},
     database::Limit,
-    handler_sql,
-    index::UnfinishedIndex,
+    handler_sql, index,
 };
 use crate::store::{
     Claim, ClaimOutcome, Health, IdempotencyStore, Page, Receipt, Record, RecordId, RecordInfo,
     Resolution, StepWrite, StoreError, StoreErrorKind, StoredResponse,
     health::{TRIAL_BYTES, in_time, trial, trial_claim},
-    sql::{NotCommitted, Statement, Sweeper, Table, Transactional, batch::Batcher, listing},
+    sql::{
+        Call, NotCommitted, Statement, Sweeper, Table, Transactional,
+        batch::Batcher,
+        listing::{self, UnfinishedIndex},
+    },
 };
 
 /// A store in PostgreSQL, directly or behind PgBouncer in transaction mode.
@@ -59,11 +61,6 @@ pub(super) struct Inner {
 }
 
 impl PostgresStore {
-    fn admin(&self) -> AdminCalls<'_> {
-        let Inner { writer, table, .. } = &*self.0;
-        AdminCalls { database: &writer.database, table, has_steps: self.check_steps().is_ok() }
-    }
-
     /// Finishes the record in `transaction`, or rolls that back.
     pub(crate) async fn complete_in<'c>(
         &self,
@@ -100,10 +97,10 @@ impl Transactional for PostgresStore {
 
 async fn write(
     queue: &Arc<Batcher<Writer>>,
-    write: Write,
+    call: Call,
     timeout: Duration,
 ) -> Result<Receipt, StoreError> {
-    let answer = queue.call((write, Limit::after(timeout))).await?;
+    let answer = queue.call((call, Limit::after(timeout))).await?;
     Ok(Receipt::new(matches!(answer, Reply::Applied(true))))
 }
 
@@ -111,9 +108,10 @@ impl IdempotencyStore for PostgresStore {
     async fn claim(&self, claim: &Claim) -> Result<ClaimOutcome, StoreError> {
         if claim.is_tracked() {
             self.check_tracking()?;
-            self.0.index.want(&self.0.writer.database.connections.pool, &self.0.table);
+            let (pool, table) = (&self.0.writer.database.connections.pool, &self.0.table);
+            self.0.index.want(|creates| index::ensure(pool.clone(), table.clone(), creates));
         }
-        let call = (Write::Claim(claim.clone()), Limit::after(claim.timeout()));
+        let call = (Call::Claim(claim.clone()), Limit::after(claim.timeout()));
         match self.0.writes.call(call).await? {
             Reply::Claimed(outcome) => Ok(outcome),
             Reply::Applied(_) => {
@@ -127,7 +125,7 @@ impl IdempotencyStore for PostgresStore {
         let options = self.0.writer.database.connections.pool.connect_options();
         let pool = &self.0.renewal_writer.database.connections.pool;
         pool.set_connect_options(PgConnectOptions::clone(&options));
-        write(&self.0.renewals, Write::Renew(claim.clone()), claim.timeout()).await
+        write(&self.0.renewals, Call::Renew(claim.clone()), claim.timeout()).await
     }
 
     async fn complete(
@@ -135,16 +133,16 @@ impl IdempotencyStore for PostgresStore {
         claim: &Claim,
         response: &StoredResponse,
     ) -> Result<Receipt, StoreError> {
-        write(&self.0.writes, Write::Complete(claim.clone(), response.clone()), claim.timeout())
+        write(&self.0.writes, Call::Complete(claim.clone(), response.clone()), claim.timeout())
             .await
     }
 
     async fn release(&self, claim: &Claim) -> Result<Receipt, StoreError> {
-        write(&self.0.writes, Write::Release(claim.clone()), claim.timeout()).await
+        write(&self.0.writes, Call::Release(claim.clone()), claim.timeout()).await
     }
 
     async fn abandon(&self, claim: &Claim) -> Result<Receipt, StoreError> {
-        write(&self.0.writes, Write::Abandon(claim.clone()), claim.timeout()).await
+        write(&self.0.writes, Call::abandon(claim), claim.timeout()).await
     }
 
     async fn lookup(&self, id: &RecordId) -> Result<Option<Record>, StoreError> {
@@ -152,7 +150,7 @@ impl IdempotencyStore for PostgresStore {
     }
 
     async fn forget(&self, id: &RecordId) -> Result<bool, StoreError> {
-        Ok(write(&self.0.writes, Write::Forget(*id), Claim::DEFAULT_TIMEOUT).await?.applied())
+        Ok(write(&self.0.writes, Call::Forget(*id), Claim::DEFAULT_TIMEOUT).await?.applied())
     }
 
     fn check_steps(&self) -> Result<(), StoreError> {
@@ -161,23 +159,23 @@ impl IdempotencyStore for PostgresStore {
 
     async fn save_steps(&self, claim: &Claim, steps: &StepWrite) -> Result<Receipt, StoreError> {
         self.check_steps()?;
-        write(&self.0.writes, Write::Steps(claim.clone(), steps.clone()), claim.timeout()).await
+        write(&self.0.writes, Call::SaveSteps(claim.clone(), steps.clone()), claim.timeout()).await
     }
 
     async fn inspect(&self, id: &RecordId) -> Result<Option<RecordInfo>, StoreError> {
-        self.admin().inspect(id).await
+        self.0.inspect(id).await
     }
 
     async fn unfinished(&self, cursor: Option<&str>, limit: usize) -> Result<Page, StoreError> {
-        listing::page(&self.admin(), cursor, limit).await
+        listing::page(&*self.0, cursor, limit).await
     }
 
     async fn resolve(&self, resolution: &Resolution) -> Result<Receipt, StoreError> {
-        self.admin().resolve(resolution).await.map(Receipt::new)
+        self.0.resolve(resolution).await.map(Receipt::new)
     }
 
     async fn resume(&self, claim: &Claim, seen: &RecordInfo) -> Result<Receipt, StoreError> {
-        self.admin().resume(claim, seen).await.map(Receipt::new)
+        self.0.resume(claim, seen).await.map(Receipt::new)
     }
 
     fn check_tracking(&self) -> Result<(), StoreError> {
@@ -187,7 +185,7 @@ impl IdempotencyStore for PostgresStore {
     async fn check(&self) -> Result<Health, StoreError> {
         in_time(async {
             trial(self, trial_claim(), TRIAL_BYTES).await?;
-            self.admin().warnings().await.map(Health::new)
+            self.0.health().await
         })
         .await
     }

@@ -3,6 +3,8 @@
 //! A table that has been used for tracking has an index of unfinished records, and the scan then
 //! reads only those.
 
+use std::sync::Once;
+
 use super::{damaged, record};
 use crate::store::{
     Page, RecordId, RecordInfo, StoreError, StoredSteps,
@@ -20,6 +22,26 @@ pub(crate) fn info(columns: InfoColumns) -> Result<RecordInfo, StoreError> {
     let record = record.with_steps(steps.map(StoredSteps::from_bytes));
     let id = RecordId::from_bytes(id.try_into().map_err(|_| damaged())?);
     Ok(RecordInfo::new(id, record).with_times(time(expires_at), lease_until.and_then(time)))
+}
+
+/// The index of unfinished records, which is built once a store is used for tracking.
+pub(crate) struct UnfinishedIndex {
+    creates: bool,
+    wanted: Once,
+}
+
+impl UnfinishedIndex {
+    pub(crate) fn new(creates: bool) -> Self {
+        Self { creates, wanted: Once::new() }
+    }
+
+    /// The first call starts `ensure` in a task, and tells it whether it may change the schema.
+    pub(crate) fn want<F>(&self, ensure: impl FnOnce(bool) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        self.wanted.call_once(|| drop(tokio::spawn(ensure(self.creates))));
+    }
 }
 
 pub(crate) trait Scan {

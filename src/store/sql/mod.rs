@@ -1,19 +1,21 @@
 //! What the PostgreSQL and SQLite stores have in common.
 
 pub(super) mod batch;
+mod call;
 pub(super) mod listing;
 mod queue;
 mod sweeper;
 mod table;
 mod transaction;
 
+pub(super) use call::Call;
 use sqlx::{AssertSqlSafe, SqlSafeStr, SqlStr};
 pub(super) use sweeper::{SWEEP_BATCH, SWEEP_INTERVAL, Sweeper};
 pub(super) use table::{DEFAULT_TABLE, Table};
 pub use transaction::Statement;
 pub(crate) use transaction::{NotCommitted, Transactional};
 
-use super::{Fingerprint, Record, RecordState, StoreError, StoreErrorKind, StoredResponse};
+use super::{Fingerprint, Health, Record, RecordState, StoreError, StoreErrorKind, StoredResponse};
 
 const SCHEMA_VERSION: i32 = 1;
 
@@ -37,6 +39,11 @@ pub(super) fn attempt(column: i32) -> Result<u32, StoreError> {
 
 fn damaged() -> StoreError {
     StoreError::new(StoreErrorKind::Unreadable, "the row is damaged")
+}
+
+/// Takes each warning with whether it holds.
+pub(super) fn health<const N: usize>(warnings: [(bool, &str); N]) -> Health {
+    Health::new(warnings.into_iter().filter_map(|(holds, text)| holds.then_some(text)))
 }
 
 pub(super) fn check_version(found: i32) -> Result<(), StoreError> {

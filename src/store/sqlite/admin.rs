@@ -1,33 +1,30 @@
 //! What an operator asks of the store. These calls are rare, so none is batched.
 
-use sqlx::{Connection as _, SqliteConnection, SqlitePool};
+use sqlx::{Connection as _, SqliteConnection};
 
 use super::{
     connection::ALWAYS_FITS,
     error::{when_free, write_when_free},
     index,
-    statements::{FINGERPRINT, NOW, Schema, is_expired},
-    writer::Writer,
+    statements::{FINGERPRINT, NOW, is_expired},
+    store::Inner,
 };
 use crate::store::{
-    Change, Claim, Page, RecordId, RecordInfo, Resolution, StoreError,
-    sql::listing::{self, InfoColumns, Scan},
+    Change, Claim, Health, Page, RecordId, RecordInfo, Resolution, StoreError,
+    sql::{
+        self,
+        listing::{self, InfoColumns, Scan},
+    },
 };
 
 /// A trial must be held to `max_bytes`. A small one fits in the gaps of a file that refuses most keys.
 pub(super) const TRIAL_BYTES: usize = ALWAYS_FITS + 1;
 
-pub(super) struct AdminCalls<'a> {
-    pub(super) readers: &'a SqlitePool,
-    pub(super) writer: &'a Writer,
-    pub(super) schema: &'a Schema,
-}
-
-impl AdminCalls<'_> {
+impl Inner {
     pub(super) async fn inspect(&self, id: &RecordId) -> Result<Option<RecordInfo>, StoreError> {
         let select = || {
             let query = sqlx::query_as(self.select("id = ?"));
-            query.bind(&id.as_bytes()[..]).fetch_optional(self.readers)
+            query.bind(&id.as_bytes()[..]).fetch_optional(&self.readers)
         };
         when_free(select).await?.map(listing::info).transpose()
     }
@@ -113,19 +110,18 @@ impl AdminCalls<'_> {
         transaction.commit().await.map(|()| applied)
     }
 
-    pub(super) async fn warnings(&self) -> Result<Vec<String>, StoreError> {
+    pub(super) async fn health(&self) -> Result<Health, StoreError> {
         let settings = "SELECT file = '', synchronous < 2
             FROM pragma_synchronous, pragma_database_list WHERE name = 'main'";
         let read = || async {
             sqlx::query_as(settings).fetch_one(self.writer.connection().await.get().await?).await
         };
         let (is_in_memory, syncs_late) = when_free(read).await?;
-        let warnings = [
+        Ok(sql::health([
             (is_in_memory, "the database is in memory, so a restart loses every record"),
             (syncs_late, "synchronous is below FULL, so a power cut loses the latest records"),
             (!self.schema.has_steps, "the table lacks the migration, so steps are refused"),
-        ];
-        Ok(warnings.into_iter().filter(|(holds, _)| *holds).map(|(_, text)| text.into()).collect())
+        ]))
     }
 
     fn select(&self, condition: &str) -> sqlx::SqlStr {
@@ -139,10 +135,10 @@ impl AdminCalls<'_> {
     }
 }
 
-impl Scan for AdminCalls<'_> {
+impl Scan for Inner {
     async fn ids_after(&self, id: &[u8]) -> Result<Vec<(Vec<u8>, bool)>, StoreError> {
         // `typeof` reads no more than the row's header, however large the response.
-        let select = match index::exists(self.readers, self.schema).await? {
+        let select = match index::exists(&self.readers, &self.schema).await? {
             true => {
                 r#"SELECT id, true FROM "idempotency_records" WHERE id > ? AND response IS NULL"#
             }
@@ -151,7 +147,7 @@ impl Scan for AdminCalls<'_> {
             }
         };
         let sql = self.schema.apply(&format!("{select} ORDER BY id LIMIT {}", Page::SCAN));
-        when_free(|| sqlx::query_as(sql.clone()).bind(id).fetch_all(self.readers)).await
+        when_free(|| sqlx::query_as(sql.clone()).bind(id).fetch_all(&self.readers)).await
     }
 
     async fn unfinished_in(
@@ -160,7 +156,7 @@ impl Scan for AdminCalls<'_> {
         last: &[u8],
     ) -> Result<Vec<InfoColumns>, StoreError> {
         let sql = self.select("id > ? AND id <= ? AND response IS NULL");
-        when_free(|| sqlx::query_as(sql.clone()).bind(after).bind(last).fetch_all(self.readers))
+        when_free(|| sqlx::query_as(sql.clone()).bind(after).bind(last).fetch_all(&self.readers))
             .await
     }
 }

@@ -1,73 +1,45 @@
-//! A write that waits for its batch.
+//! Which statement a call goes in, and the values that it binds there.
 
 use sqlx::{Sqlite, query::QueryAs, sqlite::SqliteArguments};
 
-use crate::store::{Claim, RecordId, StepWrite, StoredResponse};
+use crate::store::{Claim, sql::Call};
 
-/// A record that a statement changed: its id, and [`Call`]'s answer.
+/// A record that a statement changed: its id, and an [`Applied`].
 pub(super) type Changed = (Vec<u8>, i32, Option<Vec<u8>>);
 
-/// The record's attempt, and its steps if it was taken over.
+/// The record's attempt, and its steps if it was taken over. For `Forget` the number is whether the
+/// record was live.
 pub(super) type Applied = (i32, Option<Vec<u8>>);
 
 type Statement<'q> = QueryAs<'q, Sqlite, Changed, SqliteArguments>;
 
-/// Its answer is `None` if nothing changed, or else an [`Applied`]. For `Forget` the number is
-/// whether the record was live.
-pub(super) enum Call {
-    Renew(Claim),
-    SaveSteps(Claim, StepWrite),
-    Complete(Claim, StoredResponse),
-    /// Deletes a first attempt.
-    Free(Claim),
-    Abandon {
-        claim: Claim,
-        grace_millis: u64,
-    },
-    Forget(RecordId),
-    Claim(Claim),
-}
-
 /// Calls of one kind share a statement. A batch runs them in this order.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Kind {
-    Renew { is_tracked: bool },
+    Renew {
+        is_tracked: bool,
+    },
     SaveSteps,
-    Complete { is_tracked: bool },
+    Complete {
+        is_tracked: bool,
+    },
+    /// The half of a release that deletes a first attempt.
     Free,
     Abandon,
     Forget,
-    Claim { allows_takeover: bool, is_tracked: bool },
+    Claim {
+        allows_takeover: bool,
+        is_tracked: bool,
+    },
 }
 
 impl Call {
-    pub(super) fn id(&self) -> &RecordId {
-        match self {
-            Self::Renew(claim)
-            | Self::SaveSteps(claim, _)
-            | Self::Complete(claim, _)
-            | Self::Free(claim)
-            | Self::Abandon { claim, .. }
-            | Self::Claim(claim) => claim.id(),
-            Self::Forget(id) => id,
-        }
-    }
-
-    pub(super) fn bytes(&self) -> usize {
-        match self {
-            Self::Complete(_, response) => response.as_bytes().len(),
-            Self::SaveSteps(_, write) => write.steps().as_bytes().len(),
-            Self::Claim(claim) => claim.label_bytes().len(),
-            _ => 0,
-        }
-    }
-
     pub(super) fn kind(&self) -> Kind {
         match self {
             Self::Renew(claim) => Kind::Renew { is_tracked: claim.is_tracked() },
             Self::SaveSteps(..) => Kind::SaveSteps,
             Self::Complete(claim, _) => Kind::Complete { is_tracked: claim.is_tracked() },
-            Self::Free(_) => Kind::Free,
+            Self::Release(_) => Kind::Free,
             Self::Abandon { .. } => Kind::Abandon,
             Self::Forget(_) => Kind::Forget,
             Self::Claim(claim) => Kind::Claim {
@@ -95,7 +67,7 @@ impl Call {
             Self::Complete(claim, response) => as_owner(statement, claim)
                 .bind(claim.finished_millis() as i64)
                 .bind(response.as_bytes()),
-            Self::Free(claim) => as_owner(statement, claim),
+            Self::Release(claim) => as_owner(statement, claim),
             Self::Abandon { claim, grace_millis } => {
                 as_owner(statement, claim).bind(*grace_millis as i64)
             }

@@ -6,10 +6,11 @@ use sqlx::{
 };
 
 use super::{
-    call::{Call, Changed, Kind},
+    call::{Changed, Kind},
     error::{BUSY_TIMEOUT, is_over_limit, over_limit},
     statements::{self, Part, Schema, Writes},
 };
+use crate::store::sql::Call;
 
 pub(super) const MAX_CALLS: usize = 256;
 

@@ -2,7 +2,7 @@
 //!
 //! Every request writes to it twice. So a table that tracks nothing goes without.
 
-use std::sync::{Arc, Once};
+use std::sync::Arc;
 
 use sqlx::SqlitePool;
 
@@ -16,35 +16,19 @@ const EXISTS: &str =
 
 const READ_ALL: &str = r#"SELECT 1 FROM "idempotency_records" NOT INDEXED WHERE attempt < 0"#;
 
-pub(super) struct UnfinishedIndex {
+pub(super) async fn ensure(
+    readers: SqlitePool,
+    writer: Arc<Writer>,
+    schema: Schema,
     creates: bool,
-    wanted: Once,
-}
-
-impl UnfinishedIndex {
-    pub(super) fn new(creates: bool) -> Self {
-        Self { creates, wanted: Once::new() }
-    }
-
-    /// Only the first call does anything, and no call waits.
-    pub(super) fn want(&self, readers: &SqlitePool, writer: &Arc<Writer>, schema: &Schema) {
-        self.wanted.call_once(|| {
-            let (readers, writer, schema) = (readers.clone(), writer.clone(), schema.clone());
-            let creates = self.creates;
-            tokio::spawn(async move {
-                let error = match ensure(&readers, &writer, &schema, creates).await {
-                    Ok(true) => return,
-                    Ok(false) => "the store may not change the schema".into(),
-                    Err(error) => error.to_string(),
-                };
-                let sql = schema.table.apply(CREATE);
-                tracing::warn!(
-                    error,
-                    "listing unfinished records reads the whole table; run {sql}"
-                );
-            });
-        });
-    }
+) {
+    let error = match try_once(&readers, &writer, &schema, creates).await {
+        Ok(true) => return,
+        Ok(false) => "the store may not change the schema".into(),
+        Err(error) => error.to_string(),
+    };
+    let sql = schema.table.apply(CREATE);
+    tracing::warn!(error, "listing unfinished records reads the whole table; run {sql}");
 }
 
 pub(super) async fn exists(readers: &SqlitePool, schema: &Schema) -> Result<bool, StoreError> {
@@ -52,7 +36,7 @@ pub(super) async fn exists(readers: &SqlitePool, schema: &Schema) -> Result<bool
 }
 
 /// Returns whether the index is there.
-async fn ensure(
+async fn try_once(
     readers: &SqlitePool,
     writer: &Writer,
     schema: &Schema,

@@ -4,11 +4,10 @@ use sqlx::{SqlStr, Sqlite, SqlitePool, Transaction};
 use tokio::time::timeout;
 
 use super::{
-    admin::{AdminCalls, TRIAL_BYTES},
-    call::Call,
+    admin::TRIAL_BYTES,
     commit,
     error::when_free,
-    index::UnfinishedIndex,
+    index,
     statements::{self, Schema},
     writer::Writer,
 };
@@ -17,8 +16,9 @@ use crate::store::{
     RecordState, Resolution, StepWrite, StoreError, StoredResponse, StoredSteps,
     health::{in_time, trial, trial_claim},
     sql::{
-        self, NotCommitted, SWEEP_INTERVAL, Statement, Sweeper, Transactional, batch::Batcher,
-        listing,
+        self, Call, NotCommitted, SWEEP_INTERVAL, Statement, Sweeper, Transactional,
+        batch::Batcher,
+        listing::{self, UnfinishedIndex},
     },
 };
 
@@ -47,11 +47,11 @@ const COMMIT_PATIENCE: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub struct SqliteStore(Arc<Inner>);
 
-struct Inner {
-    readers: SqlitePool,
-    schema: Schema,
+pub(super) struct Inner {
+    pub(super) readers: SqlitePool,
+    pub(super) schema: Schema,
     lookup: SqlStr,
-    writer: Arc<Writer>,
+    pub(super) writer: Arc<Writer>,
     queue: Arc<Batcher<Writer>>,
     index: UnfinishedIndex,
     _sweeper: Sweeper,
@@ -110,11 +110,6 @@ impl SqliteStore {
         Ok(found?.is_some())
     }
 
-    fn admin(&self) -> AdminCalls<'_> {
-        let Inner { readers, writer, schema, .. } = &*self.0;
-        AdminCalls { readers, writer, schema }
-    }
-
     async fn write(&self, call: Call) -> Result<Receipt, StoreError> {
         Ok(Receipt::new(self.0.queue.call(call).await?.is_some()))
     }
@@ -161,7 +156,10 @@ impl IdempotencyStore for SqliteStore {
     async fn claim(&self, claim: &Claim) -> Result<ClaimOutcome, StoreError> {
         if claim.is_tracked() {
             self.check_tracking()?;
-            self.0.index.want(&self.0.readers, &self.0.writer, &self.0.schema);
+            let Inner { readers, writer, schema, .. } = &*self.0;
+            self.0.index.want(|creates| {
+                index::ensure(readers.clone(), writer.clone(), schema.clone(), creates)
+            });
         }
         let can_take_over = |record: &Record| {
             *record.state() == RecordState::Lapsed
@@ -194,7 +192,7 @@ impl IdempotencyStore for SqliteStore {
     }
 
     async fn release(&self, claim: &Claim) -> Result<Receipt, StoreError> {
-        let freed = self.write(Call::Free(claim.clone())).await?;
+        let freed = self.write(Call::Release(claim.clone())).await?;
         if freed.applied() {
             return Ok(freed);
         }
@@ -202,8 +200,7 @@ impl IdempotencyStore for SqliteStore {
     }
 
     async fn abandon(&self, claim: &Claim) -> Result<Receipt, StoreError> {
-        self.write(Call::Abandon { claim: claim.clone(), grace_millis: claim.abandoned_millis() })
-            .await
+        self.write(Call::abandon(claim)).await
     }
 
     async fn lookup(&self, id: &RecordId) -> Result<Option<Record>, StoreError> {
@@ -235,19 +232,19 @@ impl IdempotencyStore for SqliteStore {
     }
 
     async fn inspect(&self, id: &RecordId) -> Result<Option<RecordInfo>, StoreError> {
-        self.admin().inspect(id).await
+        self.0.inspect(id).await
     }
 
     async fn unfinished(&self, cursor: Option<&str>, limit: usize) -> Result<Page, StoreError> {
-        listing::page(&self.admin(), cursor, limit).await
+        listing::page(&*self.0, cursor, limit).await
     }
 
     async fn resolve(&self, resolution: &Resolution) -> Result<Receipt, StoreError> {
-        self.admin().resolve(resolution).await.map(Receipt::new)
+        self.0.resolve(resolution).await.map(Receipt::new)
     }
 
     async fn resume(&self, claim: &Claim, seen: &RecordInfo) -> Result<Receipt, StoreError> {
-        self.admin().resume(claim, seen).await.map(Receipt::new)
+        self.0.resume(claim, seen).await.map(Receipt::new)
     }
 
     fn check_tracking(&self) -> Result<(), StoreError> {
@@ -257,7 +254,7 @@ impl IdempotencyStore for SqliteStore {
     async fn check(&self) -> Result<Health, StoreError> {
         in_time(async {
             trial(self, trial_claim(), TRIAL_BYTES).await?;
-            self.admin().warnings().await.map(Health::new)
+            self.0.health().await
         })
         .await
     }

@@ -11,13 +11,16 @@ use tokio::{
 };
 
 use super::{
-    call::{Applied, Call, Changed},
+    call::{Applied, Changed},
     connection::{Connection, MAX_CALLS},
     error::{LONGEST_LOCK_WAIT, classify, is_busy, locked, may_have_applied, pause, when_free},
 };
 use crate::store::{
     RecordId, StoreError,
-    sql::batch::{Job, Priority, Sink},
+    sql::{
+        Call,
+        batch::{Job, Priority, Sink},
+    },
 };
 
 pub(super) struct Writer {
@@ -86,6 +89,7 @@ impl Writer {
 
 impl Sink for Writer {
     type Call = Call;
+    /// `None` if the call changed nothing.
     type Reply = Option<Applied>;
 
     const MAX_BYTES: usize = 1 << 20;
@@ -107,11 +111,7 @@ impl Sink for Writer {
     }
 
     fn priority(call: &Call) -> Priority {
-        match call {
-            Call::Renew(_) => Priority::Renewal,
-            Call::Claim(_) => Priority::Claim,
-            _ => Priority::Write,
-        }
+        call.priority()
     }
 
     async fn send(self: Arc<Self>, mut batch: Vec<Job<Self>>) {
