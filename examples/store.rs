@@ -73,14 +73,6 @@ impl Row {
     }
 }
 
-fn unfinished_ttl(claim: &Claim) -> Duration {
-    claim.tracked_for().unwrap_or(claim.ttl())
-}
-
-fn grace(claim: &Claim) -> Duration {
-    claim.lease().min(claim.ttl())
-}
-
 impl MapStore {
     /// Reads and writes one row atomically. One that has expired is absent, unless it is running.
     fn change<T>(&self, id: &RecordId, change: impl FnOnce(&mut Option<Row>) -> T) -> T {
@@ -108,7 +100,7 @@ impl IdempotencyStore for MapStore {
                 fingerprint: *claim.fingerprint(),
                 attempt: 1,
                 owner: Some((*claim.owner(), SystemTime::now())),
-                expires_at: SystemTime::now() + unfinished_ttl(claim),
+                expires_at: SystemTime::now() + claim.unfinished_ttl(),
                 steps: claim.label().cloned(),
                 sequence: 0,
                 response: None,
@@ -145,7 +137,7 @@ impl IdempotencyStore for MapStore {
                 row.finish(response);
                 match claim.tracked_for() {
                     Some(_) => row.expires_at = SystemTime::now() + claim.ttl(),
-                    None => row.keep_for(grace(claim)),
+                    None => row.keep_for(claim.grace()),
                 }
             }
             true
@@ -163,7 +155,7 @@ impl IdempotencyStore for MapStore {
     async fn abandon(&self, claim: &Claim) -> Result<Receipt, StoreError> {
         self.write(claim, |row| {
             row.owner = None;
-            row.keep_for(claim.tracked_for().unwrap_or(grace(claim)));
+            row.keep_for(claim.tracked_for().unwrap_or(claim.grace()));
         })
     }
 
@@ -188,7 +180,7 @@ impl IdempotencyStore for MapStore {
             let Some(row) = row.as_mut().filter(is_writer) else { return false };
             if row.sequence < write.sequence() {
                 (row.steps, row.sequence) = (Some(write.steps().clone()), write.sequence());
-                row.keep_for(unfinished_ttl(claim));
+                row.keep_for(claim.unfinished_ttl());
             }
             true
         })))
@@ -241,7 +233,7 @@ impl IdempotencyStore for MapStore {
             if let Some(row) = row.as_mut().filter(is_as_seen) {
                 row.attempt += 1;
                 row.lease_to(claim);
-                row.keep_for(unfinished_ttl(claim));
+                row.keep_for(claim.unfinished_ttl());
             }
         });
         self.renew(claim).await

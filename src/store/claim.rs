@@ -139,12 +139,25 @@ impl Claim {
     /// in the range of [`ttl`](Self::ttl), and never shorter. See
     /// [`check_tracking`](super::IdempotencyStore::check_tracking).
     pub fn tracked_for(&self) -> Option<Duration> {
-        self.is_tracked().then(|| Duration::from_millis(self.unfinished_millis()))
+        self.is_tracked().then(|| self.unfinished_ttl())
     }
 
     /// The steps that a tracked record starts with, which hold only its label.
     pub fn label(&self) -> Option<&StoredSteps> {
         self.label.as_ref()
+    }
+
+    /// How long a new record lasts, and the least for which one is kept after a step or a resume:
+    /// [`tracked_for`](Self::tracked_for), or else [`ttl`](Self::ttl).
+    pub fn unfinished_ttl(&self) -> Duration {
+        Duration::from_millis(self.unfinished_millis())
+    }
+
+    /// The least for which a record that is not tracked is kept after it is
+    /// [finished](super::IdempotencyStore::complete) or abandoned: the shorter of
+    /// [`lease`](Self::lease) and [`ttl`](Self::ttl).
+    pub fn grace(&self) -> Duration {
+        Duration::from_millis(self.grace_millis())
     }
 
     pub(crate) fn is_tracked(&self) -> bool {

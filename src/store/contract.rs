@@ -47,9 +47,8 @@ pub trait IdempotencyStore: Send + Sync + 'static {
     /// that the write applied.
     ///
     /// A run may end just before its record expires, or after. Callers who were told to wait must
-    /// still get the response, so the record gets *grace*: from now it lasts at least the shorter
-    /// of [`Claim::lease`] and [`Claim::ttl`]. A later expiry stays, and a call that is sent again
-    /// extends nothing.
+    /// still get the response, so the record gets *grace*: from now it lasts at least
+    /// [`Claim::grace`]. A later expiry stays, and a call that is sent again extends nothing.
     ///
     /// After [`Full`](super::StoreErrorKind::Full), the layer tries again with a marker of a few bytes.
     fn complete(
@@ -174,7 +173,7 @@ pub trait IdempotencyStore: Send + Sync + 'static {
     ///
     /// It applies if the record is lapsed and [is still](RecordInfo::is_still) as it was `seen`,
     /// whatever [`Claim::allows_takeover`] says. The record is then running under this claim as the next
-    /// attempt, with its steps, and is kept for [`Claim::tracked_for`], or else [`Claim::ttl`], from now
+    /// attempt, with its steps, and is kept for [`Claim::unfinished_ttl`] from now
     /// at least. If the unfinished record has this claim's owner already, it applies as a
     /// [renewal](Self::renew).
     ///

@@ -86,7 +86,7 @@ impl Records {
                 fingerprint: *claim.fingerprint(),
                 attempt: 1,
                 owner: None,
-                expires_at: Instant::now() + unfinished_ttl(claim),
+                expires_at: Instant::now() + claim.unfinished_ttl(),
                 steps: StepWrite::of_label(claim),
                 response: None,
             };
@@ -117,7 +117,7 @@ impl Records {
         (entry.response, entry.steps) = (Some(response.clone()), None);
         match claim.tracked_for() {
             Some(_) => entry.expires_at = Instant::now() + claim.ttl(),
-            None => entry.keep_for(grace(claim)),
+            None => entry.keep_for(claim.grace()),
         }
         true
     }
@@ -134,7 +134,7 @@ impl Records {
     pub(super) fn abandon(&mut self, claim: &Claim) -> bool {
         let Some(entry) = self.held(claim) else { return false };
         entry.owner = None;
-        entry.keep_for(claim.tracked_for().unwrap_or(grace(claim)));
+        entry.keep_for(claim.tracked_for().unwrap_or(claim.grace()));
         true
     }
 
@@ -143,7 +143,7 @@ impl Records {
         let Some(entry) = entry else { return false };
         if entry.steps.as_ref().is_none_or(|stored| stored.sequence() < write.sequence()) {
             entry.steps = Some(write.clone());
-            entry.keep_for(unfinished_ttl(claim));
+            entry.keep_for(claim.unfinished_ttl());
         }
         true
     }
@@ -177,7 +177,7 @@ impl Records {
         {
             entry.attempt += 1;
             entry.lease_to(claim);
-            entry.keep_for(unfinished_ttl(claim));
+            entry.keep_for(claim.unfinished_ttl());
         }
         self.renew(claim)
     }
@@ -213,12 +213,4 @@ impl Records {
             self.entries.values_mut().filter(|entry| entry.is_live() && entry.response.is_none());
         unfinished.filter_map(|entry| entry.owner.take()).count()
     }
-}
-
-fn unfinished_ttl(claim: &Claim) -> Duration {
-    claim.tracked_for().unwrap_or(claim.ttl())
-}
-
-fn grace(claim: &Claim) -> Duration {
-    claim.lease().min(claim.ttl())
 }
