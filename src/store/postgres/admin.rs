@@ -142,7 +142,7 @@ impl Inner {
     }
 
     fn query(&self, sql: &str, has_responses: bool) -> Query {
-        Query { sql: trusted(self.table.apply(sql)), stands_alone: false, has_responses }
+        Query { sql: trusted(self.table.apply(sql)), can_skip_prelude: false, has_responses }
     }
 
     async fn run<T: for<'r> FromRow<'r, PgRow>>(

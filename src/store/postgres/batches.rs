@@ -61,7 +61,7 @@ impl Sink for Writer {
         2
     }
 
-    /// Half is left for the other sender, so that the server need not wait for us between batches.
+    /// Takes half of the calls and leaves half for the other sender, so that the server always has a batch.
     fn max_calls(&self, ready: usize) -> usize {
         ready.div_ceil(2).clamp(32, 512)
     }

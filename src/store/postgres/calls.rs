@@ -68,7 +68,7 @@ impl<'a> Calls<'a> {
 
         let (mut statement, mut may_have_applied) = (&statements.quick_claim, false);
         let error = loop {
-            let is_quick = statement.stands_alone;
+            let is_quick = statement.can_skip_prelude;
             let rows = self.run(statement, arguments).await;
             statement = &statements.claim;
             let row = match rows.map(|mut rows| rows.pop()) {

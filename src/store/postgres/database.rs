@@ -34,7 +34,7 @@ const REPORT_TIME: Duration = Duration::from_millis(50);
 pub(super) struct Query {
     pub(super) sql: SqlStr,
     /// Whether it is right without the prelude.
-    pub(super) stands_alone: bool,
+    pub(super) can_skip_prelude: bool,
     /// Whether it carries responses or steps, which are kept out of statement logs where possible.
     pub(super) has_responses: bool,
 }
@@ -105,13 +105,15 @@ impl Database {
             }
             // The silence may have been a table lock. Without the prelude's timeout, every call
             // would leave one more server process waiting for it.
-            let is_alone = statement.stands_alone && !had_conflict && !connections.had_silence();
+            let skips_prelude =
+                statement.can_skip_prelude && !had_conflict && !connections.had_silence();
             let sent = async {
-                self.send(borrowed.get()?, statement, arguments, is_alone, limit.deadline).await
+                self.send(borrowed.get()?, statement, arguments, skips_prelude, limit.deadline)
+                    .await
             };
             let error = match timeout(limit.timeout + REPORT_TIME, sent).await {
                 Ok(Ok(rows)) => {
-                    if statement.stands_alone && !is_alone {
+                    if statement.can_skip_prelude && !skips_prelude {
                         connections.note_recovery();
                     }
                     borrowed.give_back();
@@ -156,11 +158,11 @@ impl Database {
         connection: &mut PgConnection,
         statement: &Query,
         arguments: &[Argument<'_>],
-        is_alone: bool,
+        skips_prelude: bool,
         deadline: Instant,
     ) -> sqlx::Result<Vec<PgRow>> {
         let prepares = self.prepares.load(Relaxed);
-        if prepares && is_alone {
+        if prepares && skips_prelude {
             return connection.fetch_all(bind(&statement.sql, arguments)).await;
         }
         let millis = millis_until(deadline);

@@ -3,6 +3,16 @@
 //! A batch takes arrays that are sorted by id, so that two batches cannot deadlock, and returns a
 //! row for each call, in order. It finds each record by a subquery of its own or by `ON CONFLICT`,
 //! never by a join: a plan made while the table was small would go on scanning all of it.
+//!
+//! Three tricks recur:
+//!
+//! - **An `INSERT` that only updates.** A `LATERAL` subquery locks each call's row, and drops the call
+//!   if it finds none. So every insertion meets its row, and `ON CONFLICT DO UPDATE` does the work. The
+//!   inserted values that the update ignores, such as an empty fingerprint, are placeholders.
+//! - **`SKIP LOCKED`.** A row that a handler's transaction has locked must not hold up the batch. Its
+//!   call gets a null, and the store sends it again alone.
+//! - **`(SELECT $1)` for `$1`.** It hides the array's length from the planner, which would otherwise
+//!   plan each small batch anew.
 
 use super::database::{Query, search_path};
 use crate::store::sql::{SWEEP_BATCH, Table, trusted};
@@ -44,19 +54,21 @@ impl Statements {
         // The path goes in last, since a schema's name may contain the default table's.
         let sql = |text: &str| Query {
             sql: trusted(table.apply(text).replace("SEARCH_PATH", &search_path(table))),
-            stands_alone: false,
+            can_skip_prelude: false,
             has_responses: false,
         };
-        let alone = |text: &str| Query { stands_alone: true, ..sql(text) };
+        let no_prelude = |text: &str| Query { can_skip_prelude: true, ..sql(text) };
         let (is_live, steps) = (is_live(), steps(has_steps));
+        // Gives the id, but first makes the settings that a prelude would have made. The server works
+        // out a function's arguments before it calls the function.
         let quick_id = "CASE WHEN set_config('search_path', 'SEARCH_PATH', true)
             || set_config('lock_timeout', '10', true) IS NOT NULL THEN $1 END";
         let [plain, tracked] = [false, true].map(|is_tracked| {
             let labelled = |query| Query { has_responses: is_tracked, ..query };
-            let finishing = |text: String| Query { has_responses: true, ..alone(&text) };
+            let finishing = |text: String| Query { has_responses: true, ..no_prelude(&text) };
             ClaimStatements {
-                first_claims: labelled(alone(&first_claims(is_tracked))),
-                quick_claim: labelled(alone(&claim(quick_id, has_steps, is_tracked))),
+                first_claims: labelled(no_prelude(&first_claims(is_tracked))),
+                quick_claim: labelled(no_prelude(&claim(quick_id, has_steps, is_tracked))),
                 claim: labelled(sql(&claim("$1", has_steps, is_tracked))),
                 renewals: sql(&renewals(is_tracked)),
                 completions: finishing(completions(has_steps, is_tracked)),
@@ -66,7 +78,9 @@ impl Statements {
         Self {
             plain,
             tracked,
-            // An expired record may be the sweeper's to delete, so it must not cause a mismatch.
+            // Reports another owner's record as running if its row is locked, which shows in that
+            // `SKIP LOCKED` does not find it. The lock on an expired record may be the sweeper's, so such
+            // a record gets the caller's own fingerprint, and the caller is told to retry.
             find_locked: sql(
                 r#"SELECT CASE WHEN expires_at > clock_timestamp() THEN fingerprint ELSE $3 END,
                     attempt, true, response
@@ -74,7 +88,7 @@ impl Statements {
                 WHERE id = $1 AND owner IS DISTINCT FROM $2 AND response IS NULL AND NOT EXISTS (
                     SELECT FROM "idempotency_records" WHERE id = $1 FOR UPDATE SKIP LOCKED)"#,
             ),
-            step_writes: Query { has_responses: true, ..alone(&step_writes()) },
+            step_writes: Query { has_responses: true, ..no_prelude(&step_writes()) },
             releases: sql(RELEASES),
             lapses: sql(&lapses()),
             lookup: sql(&format!(
@@ -117,7 +131,9 @@ pub(super) fn steps(has_steps: bool) -> &'static str {
 
 /// Decides any claim. The last columns say whether it wrote, and which steps a takeover finds.
 ///
-/// At a stricter level the function would judge a lease by a snapshot from before its waits.
+/// It gives no row at an isolation level above READ COMMITTED. There the function would judge a lease
+/// by a snapshot from before it waited for a lock, and could miss a renewal. A transaction gets its id
+/// at its first write, so `txid_current_if_assigned` says whether the function wrote.
 fn claim(id: &str, has_steps: bool, is_tracked: bool) -> String {
     let (function, label) =
         if is_tracked { ("track", ", nullif($7, ''::bytea)") } else { ("claim", "") };
@@ -135,10 +151,11 @@ fn claim(id: &str, has_steps: bool, is_tracked: bool) -> String {
 }
 
 /// Grants the claims that have no record, and finds the records that are plainly finished or running.
-/// An old snapshot can make neither wrong. Other claims get nulls.
+/// Both answers are right even from an old snapshot. The last column is true for a grant, false for a
+/// record that was found, and null for a claim that [`claim`] must decide.
 ///
-/// The table's lock is taken before a statement can set a timeout, so one that got it late inserts
-/// nothing. The arrays hide in subqueries, or the server would plan each small batch anew.
+/// The statement waits for the table's lock before it can set any timeout, and its callers may give up
+/// meanwhile. So it inserts nothing once `$6` milliseconds have passed since `now()`, its start.
 fn first_claims(is_tracked: bool) -> String {
     let [labels, label, steps, its_steps] = match is_tracked {
         true => [", (SELECT $7)", ", label", ", steps, steps_sequence", ", nullif(label, ''), 0"],
@@ -171,8 +188,9 @@ fn first_claims(is_tracked: bool) -> String {
     )
 }
 
-/// Each row is locked first, so every insertion meets its conflict. A call that is sent again still
-/// writes, and so waits for a synchronous standby.
+/// A call that is sent again keeps the first response, but still rewrites the row. Only a write waits
+/// for a synchronous standby, which may lack the first copy. `greatest` ignores a null, so a tracked
+/// record's expiry can move earlier.
 fn completions(has_steps: bool, is_tracked: bool) -> String {
     let earlier = if is_tracked { "NULL" } else { "record.expires_at" };
     let drop_steps = if has_steps { ", steps = NULL" } else { "" };
@@ -197,7 +215,8 @@ fn completions(has_steps: bool, is_tracked: bool) -> String {
     )
 }
 
-/// A copy that changes nothing still writes, and so waits for a synchronous standby.
+/// Stored steps with a higher sequence number stay. The row is rewritten even then, so that the call
+/// waits for a synchronous standby.
 fn step_writes() -> String {
     format!(
         r#"WITH written AS (
@@ -285,6 +304,7 @@ fn quick_completion(has_steps: bool, is_tracked: bool) -> String {
     )
 }
 
+/// A renewal writes to the table of leases, and only locks the record.
 /// KEY SHARE keeps out a takeover and the sweeper, but not the handler's own write.
 ///
 /// A write to the record's own row would fail a handler's REPEATABLE READ transaction. So a tracked

@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use super::{
     dial::{Dialer, Greeting},
     error::{Failure, is_too_large},
-    sentinel::Witness,
+    sentinel::Sentinel,
     socket::{PATIENCE, within},
     url::Place,
 };
@@ -46,7 +46,7 @@ pub(super) struct Redialer {
 
 struct Open {
     connection: MultiplexedConnection,
-    witness: Option<Witness>,
+    sentinel: Option<Sentinel>,
 }
 
 struct Dialling {
@@ -140,7 +140,7 @@ impl Redialer {
 
     fn current(&self) -> Option<Arc<Open>> {
         let mut open = lock(&self.open);
-        open.take_if(|open| open.witness.as_ref().is_some_and(Witness::primary_is_deposed));
+        open.take_if(|open| open.sentinel.as_ref().is_some_and(Sentinel::primary_is_deposed));
         open.clone()
     }
 
@@ -162,9 +162,9 @@ impl Redialer {
         {
             return Err(error.clone());
         }
-        let (connection, witness) = (self.dialer.dial(&mut dialling.place).await)
+        let (connection, sentinel) = (self.dialer.dial(&mut dialling.place).await)
             .inspect_err(|error| dialling.last_failure = Some((Instant::now(), error.clone())))?;
-        let open = Arc::new(Open { connection, witness });
+        let open = Arc::new(Open { connection, sentinel });
         *lock(&self.open) = Some(open.clone());
         self.watch(Arc::downgrade(&open));
         Ok(open)
@@ -186,13 +186,13 @@ impl Redialer {
     }
 
     async fn check(self: &Arc<Self>, open: &Arc<Open>, count: u64) -> RedisResult<()> {
-        let agrees = match open.witness.clone() {
-            Some(mut witness) => witness.still_agrees().await.ok(),
+        let is_still_named = match open.sentinel.clone() {
+            Some(mut sentinel) => sentinel.names_same_primary().await.ok(),
             None => Some(true),
         };
-        if agrees == Some(false) || !self.answers_as_primary(open, count).await {
+        if is_still_named == Some(false) || !self.answers_as_primary(open, count).await {
             self.discard(open);
-        } else if agrees == Some(true) {
+        } else if is_still_named == Some(true) {
             return Ok(());
         }
         // While no sentinel answers, a sound connection stays in use.

@@ -15,7 +15,7 @@ use redis::{
 
 use super::{
     error,
-    sentinel::{Deposed, Witness},
+    sentinel::{Deposed, Sentinel},
     slots::{Address, Members, SlotMap},
     socket::{PATIENCE, connect, within},
     url::Place,
@@ -58,7 +58,7 @@ impl Dialer {
     pub(super) async fn dial(
         &self,
         place: &mut Place,
-    ) -> RedisResult<(MultiplexedConnection, Option<Witness>)> {
+    ) -> RedisResult<(MultiplexedConnection, Option<Sentinel>)> {
         let (sentinels, name, login) = match place {
             Place::Server(info) => return Ok((self.dial_server(info.clone()).await?, None)),
             Place::Sentinel { sentinels, name, primary } => (sentinels, name, primary),
@@ -66,7 +66,7 @@ impl Dialer {
         let mut failure = (ErrorKind::EmptySentinelList, "no sentinel is named").into();
         for _ in 0..sentinels.len() {
             match self.dial_through(&sentinels[0], name, login).await {
-                Ok((connection, witness)) => return Ok((connection, Some(witness))),
+                Ok((connection, sentinel)) => return Ok((connection, Some(sentinel))),
                 Err(error) => failure = more_telling(failure, error),
             }
             // The one that answers stays first.
@@ -80,13 +80,13 @@ impl Dialer {
         info: &ConnectionInfo,
         name: &str,
         login: &RedisConnectionInfo,
-    ) -> RedisResult<(MultiplexedConnection, Witness)> {
+    ) -> RedisResult<(MultiplexedConnection, Sentinel)> {
         loop {
-            let witness = Witness::call(info, name, &self.deposed).await?;
-            let primary = at(info, &witness.primary).set_redis_settings(login.clone());
+            let sentinel = Sentinel::connect(info, name, &self.deposed).await?;
+            let primary = at(info, &sentinel.primary).set_redis_settings(login.clone());
             let connection = self.dial_server(primary).await?;
-            if !witness.primary_is_deposed() {
-                return Ok((connection, witness));
+            if !sentinel.primary_is_deposed() {
+                return Ok((connection, sentinel));
             }
         }
     }

@@ -46,7 +46,7 @@ pub(super) struct Node {
     completions: Arc<Completions>,
     replicated: Option<Replicating>,
     /// `None` on the application's connection.
-    aside: Option<Aside>,
+    dedicated: Option<Dedicated>,
 }
 
 struct Replicating {
@@ -55,9 +55,9 @@ struct Replicating {
     reads: Connection,
 }
 
-/// Each is dialled by its first call. A server hangs up on a value that is too large, so large ones
-/// take turns, and that fails no other.
-struct Aside {
+/// Connections for one kind of call each, dialled by their first call. A server hangs up on a value
+/// that is too large. So large values are sent one at a time, and a hang-up fails no other call.
+struct Dedicated {
     renewals: Connection,
     large_writes: Mutex<Connection>,
     large_replays: Mutex<Connection>,
@@ -72,7 +72,7 @@ impl Node {
             writes: Queue::new(main.clone(), wanted),
             reads: open(Duration::ZERO),
         });
-        let aside = Some(Aside {
+        let dedicated = Some(Dedicated {
             renewals: open(Duration::ZERO),
             large_writes: open(wait).into(),
             large_replays: open(Duration::ZERO).into(),
@@ -81,7 +81,7 @@ impl Node {
             Place::Server(info) => Some(info),
             Place::Sentinel { .. } => None,
         };
-        Arc::new(Self { info, replicated, aside, ..Self::on(settings, main, true) })
+        Arc::new(Self { info, replicated, dedicated, ..Self::on(settings, main, true) })
     }
 
     pub(super) fn on(settings: &Arc<Settings>, main: Connection, is_one_server: bool) -> Self {
@@ -95,7 +95,7 @@ impl Node {
             claims,
             completions,
             replicated: None,
-            aside: None,
+            dedicated: None,
         }
     }
 
@@ -106,10 +106,10 @@ impl Node {
 
     pub(super) async fn send(&self, call: &Call<'_>) -> Result<Value, Failure> {
         let is_renewal = matches!(call.action, Action::Renew(_));
-        if let Some(aside) = &self.aside
+        if let Some(dedicated) = &self.dedicated
             && (is_renewal || call.action.bytes() > LARGE_BYTES)
         {
-            match Box::pin(self.send_aside(aside, call)).await {
+            match Box::pin(self.send_dedicated(dedicated, call)).await {
                 // A server may admit no new connection, and still serve the old ones.
                 Err(Failure::NotSent(_)) => {}
                 reply => return reply,
@@ -147,11 +147,15 @@ impl Node {
         self.completions.send(Completion::new(&self.settings.prefix, claim, response)).await
     }
 
-    async fn send_aside(&self, aside: &Aside, call: &Call<'_>) -> Result<Value, Failure> {
+    async fn send_dedicated(
+        &self,
+        dedicated: &Dedicated,
+        call: &Call<'_>,
+    ) -> Result<Value, Failure> {
         let connection = match call.action {
-            Action::Renew(_) => return self.send_on(&aside.renewals, call).await,
-            Action::GetLarge(..) => aside.large_replays.lock().await,
-            _ => aside.large_writes.lock().await,
+            Action::Renew(_) => return self.send_on(&dedicated.renewals, call).await,
+            Action::GetLarge(..) => dedicated.large_replays.lock().await,
+            _ => dedicated.large_writes.lock().await,
         };
         if let Some(wanted) = self.settings.replication
             && call.action.needs_replicas()
@@ -182,7 +186,7 @@ impl Node {
     }
 }
 
-/// A call that wrote nothing stands whatever the replicas have.
+/// Fails a write that the replicas lack. A call that wrote nothing succeeds even if they lag.
 fn confirmed(call: &Call<'_>, reply: Replicated) -> Result<Value, Failure> {
     match reply? {
         (reply, Some(lag)) if call.action.wrote(&reply) => Err(Failure::NotReplicated(lag)),

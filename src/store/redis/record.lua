@@ -1,6 +1,12 @@
 #!lua flags=allow-oom
 -- Every call but a plain first claim. `docs/format.md` describes the layout. A full server still lets
 -- claims take steps and end: only new keys are refused.
+--
+-- Positions in a value count from 1: the state is 1-2, the owner 3-18, the fingerprint 19-50 and the
+-- attempt 51-54. A finished value goes on with the response. An unfinished one has the gap at 55-62,
+-- and may have a sequence number at 63-70 and then the steps.
+
+-- Asks the server for the time once at most, and only if a call needs it.
 local time
 local function clock()
   if not time then
@@ -13,11 +19,13 @@ end
 local function serve(key, call, owner, ...)
   local value, finished, grace, is_tracked
   if call == 'complete' then
-    -- The arguments are a guess at the value of a first attempt, and the value to follow it.
+    -- In place of the owner, the store sends the value that it expects to find: that of a first attempt
+    -- with no renewal or step. If it is right, the record is finished without being decoded.
     finished, grace = ...
     is_tracked = #owner == 54
     if is_tracked then
-      -- The guess is only the head, and the last argument is the TTL.
+      -- A tracked value ends with a label, so the store sends only the first 54 bytes. `grace` is
+      -- then the TTL, which replaces the longer expiry of tracking.
       value = redis.call('GET', key)
       if value and value:sub(1, 54) == owner then
         redis.call('SET', key, finished, 'PX', grace)
@@ -28,7 +36,8 @@ local function serve(key, call, owner, ...)
       value = redis.call('SET', key, finished, 'XX', 'GET', 'KEEPTTL')
       if value == owner then return 1 end
     end
-    -- Even for a re-sent call this is a write, so a WAIT behind it covers the record.
+    -- The guess was wrong, so put the value back and take the long way. This is a write even for a
+    -- re-sent call, so a WAIT behind it makes sure that the replicas have the record.
     if value then redis.call('SET', key, value, 'KEEPTTL') end
     owner = finished:sub(3, 18)
   else
@@ -57,6 +66,8 @@ local function serve(key, call, owner, ...)
     if state == '\1F' then
       status, attempt, expires_at = 'finished', struct.unpack('>I4', value, 51), deadline
     else
+      -- The key lasts until the later of the record's expiry and the lease's end. The gap is the first
+      -- minus the second, so its sign says which of them the key's deadline is.
       local gap
       attempt, gap = struct.unpack('>I4i8', value, 51)
       expires_at, lease_until = deadline + math.min(gap, 0), deadline - math.max(gap, 0)
@@ -72,6 +83,7 @@ local function serve(key, call, owner, ...)
   if call == 'claim' then
     local fingerprint, ttl, lease, may_take_over, may_create, label = ...
     if not value then
+      -- This script may write on a full server, so the store says if its plain SET was refused.
       if may_create ~= '1' then return redis.error_reply('OOM maxmemory is reached') end
       attempt, expires_at, steps = 1, now + ttl, label or ''
     elseif not is_owner then
@@ -92,6 +104,7 @@ local function serve(key, call, owner, ...)
     return value and {status, value, expires_at, state == '\1R' and lease_until or -1}
   end
 
+  -- Both apply only if the record is still as the reconciler or the operator saw it.
   if call == 'resume' or call == 'resolve' then
     local seen_status, fingerprint, seen_attempt, seen_steps, seen_expiry, ttl = ...
     local is_as_seen = status == seen_status and value:sub(19, 50) == fingerprint
@@ -134,7 +147,7 @@ local function serve(key, call, owner, ...)
     if steps == '' or struct.unpack('>I8', steps) < struct.unpack('>I8', next_steps) then
       steps, expires_at = next_steps, math.max(expires_at, now + ttl)
     end
-    -- Even if nothing changed, so that a WAIT behind a re-sent call covers the steps.
+    -- Write even if nothing changed, so that a WAIT behind a re-sent call covers the steps.
     save(value:sub(1, 50))
   elseif call == 'renew' then
     local lease, tracked_for = ...
@@ -144,6 +157,7 @@ local function serve(key, call, owner, ...)
   elseif call == 'release' and (attempt == 1 or expires_at <= now) then
     redis.call('DEL', key)
   else
+    -- An abandon, or the release of a takeover: what an earlier attempt did is still unknown.
     if call == 'abandon' then expires_at = math.max(expires_at, now + (...)) end
     lease_until = now
     save('\1A' .. value:sub(3, 50))

@@ -35,8 +35,8 @@ pub(super) struct Deposed(Mutex<Option<(Address, Instant)>>);
 
 /// The sentinel that named the primary, to be asked again.
 #[derive(Clone)]
-pub(super) struct Witness {
-    sentinel: MultiplexedConnection,
+pub(super) struct Sentinel {
+    connection: MultiplexedConnection,
     name: String,
     pub(super) primary: Address,
     deposed: Arc<Deposed>,
@@ -101,18 +101,23 @@ fn old_primary(event: &str, name: &str) -> Option<Address> {
     (its_name == name).then(|| (host.to_owned(), port))
 }
 
-impl Witness {
+impl Sentinel {
     /// Waits while the sentinel names a primary that is being replaced.
-    pub(super) async fn call(
+    pub(super) async fn connect(
         sentinel: &ConnectionInfo,
         name: &str,
         deposed: &Arc<Deposed>,
     ) -> RedisResult<Self> {
-        let mut sentinel = connect(sentinel.clone(), None).await?;
+        let mut connection = connect(sentinel.clone(), None).await?;
         loop {
-            let primary = ask(&mut sentinel, name).await?;
+            let primary = ask(&mut connection, name).await?;
             if !deposed.is(&primary) {
-                return Ok(Self { sentinel, name: name.into(), primary, deposed: deposed.clone() });
+                return Ok(Self {
+                    connection,
+                    name: name.into(),
+                    primary,
+                    deposed: deposed.clone(),
+                });
             }
             sleep(ASK_INTERVAL).await;
         }
@@ -122,8 +127,8 @@ impl Witness {
         self.deposed.is(&self.primary)
     }
 
-    pub(super) async fn still_agrees(&mut self) -> RedisResult<bool> {
-        Ok(ask(&mut self.sentinel, &self.name).await? == self.primary)
+    pub(super) async fn names_same_primary(&mut self) -> RedisResult<bool> {
+        Ok(ask(&mut self.connection, &self.name).await? == self.primary)
     }
 }
 

@@ -35,7 +35,7 @@ impl Inner {
         write_when_free(write).await
     }
 
-    /// For the claim's own record it is a renewal.
+    /// If the claim already owns the record, as when it is sent again, this only renews it.
     pub(super) async fn resume(
         &self,
         claim: &Claim,

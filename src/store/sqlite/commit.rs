@@ -38,8 +38,8 @@ async fn send(
     connection: &mut SqliteConnection,
     record: Option<(&Claim, &StoredResponse)>,
 ) -> Result<(), NotCommitted> {
-    // Some errors roll a transaction back, and the record would then commit without the rows. Only
-    // then can another transaction begin.
+    // Some errors make SQLite roll back the handler's transaction, and the record would then commit
+    // without the handler's rows. `BEGIN` fails inside a transaction, so its success reveals that.
     match sqlx::raw_sql("BEGIN; ROLLBACK").execute(&mut *connection).await {
         Ok(_) => return Err(NotCommitted::Aborted),
         Err(error) if is_refused_statement(&error) => {}

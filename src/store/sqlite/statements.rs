@@ -78,8 +78,8 @@ pub(super) fn finish(table: &Table, is_tracked: bool) -> SqlStr {
 fn ending(is_tracked: bool, kept_millis: &str) -> String {
     let end = format!("{NOW} + {kept_millis}");
     let (expiry, fingerprint) = match is_tracked {
-        // A trigger deletes the steps, and so their copy of the label, if the fingerprint is set and
-        // the expiry moves. So it always does.
+        // Setting the fingerprint cuts off the label. It also fires the trigger that deletes the steps,
+        // but only if the expiry moves. So an expiry that would stay the same gets one millisecond more.
         true => (format!("{end} + ({end} = expires_at)"), format!(", fingerprint = {FINGERPRINT}")),
         false => (format!("max(expires_at, {end})"), String::new()),
     };
@@ -164,6 +164,9 @@ fn write(kind: Kind, part: Part, steps: &str) -> String {
             FROM "the calls" WHERE {IS_CALLED} AND {IS_OWN} AND attempt > 1 AND response IS NULL"#
         ),
         Kind::Claim { .. } if is_counted => format!("{insert} ON CONFLICT (id) DO NOTHING"),
+        // The update serves three cases: an expired row starts afresh as attempt 1, the owner's re-sent
+        // claim keeps its attempt, and a takeover adds one, since a comparison counts as 0 or 1. Any
+        // other record fails the `WHERE`, and returns no row.
         Kind::Claim { allows_takeover, .. } => format!(
             r#"{insert}
             ON CONFLICT (id) DO UPDATE SET
@@ -186,6 +189,8 @@ fn write(kind: Kind, part: Part, steps: &str) -> String {
                 String::new()
             }
         ),
+        // The view's trigger writes the steps and moves the expiry. `CROSS JOIN` makes SQLite go through
+        // the calls and look up each record, and not the other way round.
         Kind::SaveSteps => format!(
             r#"INSERT INTO "idempotency_records_step_writes"
             SELECT id, owner, attempt, call_sequence, {NOW} + call_ttl, call_steps, false
