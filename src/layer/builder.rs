@@ -339,7 +339,7 @@ impl<St: IdempotencyStore> IdempotencyLayerBuilder<St> {
     /// The layer knows a credential by finding it in the request's headers. It cannot know one that you have
     /// decoded, such as a Basic user name that serves as an API key, so make the account's id the workspace.
     ///
-    /// Turn it on only once every instance has this release. An older one never runs a live tracked record as
+    /// Turn it on only once every instance has 0.1.2 or later. An older one never runs a live tracked record as
     /// new, but cannot serve it properly either:
     ///
     /// | The older instance | A retry while the record runs | A retry once it has lapsed |

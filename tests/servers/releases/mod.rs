@@ -3,7 +3,9 @@
 //! A scenario takes a [`Mix`], and is listed at the end of this file with the releases that have
 //! what it needs.
 
+mod checkout;
 mod responses;
+mod resuming;
 mod steps;
 mod tracking;
 
@@ -14,8 +16,10 @@ use tokio::task::block_in_place;
 
 use crate::harness::{Example, Postgres, Redis, Scratch};
 
-const ALL: &[&str] = &["fb61b1c", "84abfbb"];
-const WITH_STEPS: &[&str] = &["84abfbb"];
+const ALL: &[&str] = &["fb61b1c", "84abfbb", "105ebef"];
+const WITH_STEPS: &[&str] = &["84abfbb", "105ebef"];
+const WITH_TRACKING: &[&str] = &["105ebef"];
+const WITHOUT_TRACKING: &[&str] = &["fb61b1c", "84abfbb"];
 
 #[derive(Clone, Copy, Debug)]
 enum Code {
@@ -102,5 +106,7 @@ on_each_store!(
     responses::one_replays_waits_for_and_takes_over_from_the_other with ALL,
     steps::one_resumes_the_steps_of_the_other with WITH_STEPS,
     steps::one_resumes_the_encrypted_steps_of_the_other with WITH_STEPS,
-    tracking::a_release_never_runs_a_tracked_record_as_new with ALL,
+    tracking::a_release_never_runs_a_tracked_record_as_new with WITHOUT_TRACKING,
+    resuming::one_finishes_the_tracked_records_of_the_other with WITH_TRACKING,
+    resuming::one_finishes_the_encrypted_tracked_records_of_the_other with WITH_TRACKING,
 );

@@ -1,4 +1,4 @@
-//! A tracked record, which no release knows.
+//! A tracked record, beside the releases from before tracking.
 
 use std::time::Duration;
 
@@ -33,7 +33,7 @@ pub(super) async fn a_release_never_runs_a_tracked_record_as_new(mix: Mix) {
     store.claim(&claim).await.unwrap();
     tokio::time::sleep(20 * TTL).await;
 
-    // No release can read a tracked row of SQLite. The first reads no steps on PostgreSQL, and cannot
+    // Neither release can read a tracked row of SQLite. The first reads no steps on PostgreSQL, and cannot
     // read a value that has any on Redis.
     let (running, lapsed) = match (commit, mix.url.split_once(':').unwrap().0) {
         (_, "sqlite") | ("fb61b1c", "redis") => (503, 503),
