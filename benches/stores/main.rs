@@ -13,6 +13,7 @@
 //! | `distance` | requests with a step against those without, 2 and 40 ms away |
 //! | `duplicates` | other keys beside 1,000 waiting duplicates of one |
 //! | `overload` | three times the capacity, for a minute |
+//! | `flood` | a quiet workspace beside one that offers three times the capacity, for `FLOOD_SECONDS=60` |
 //! | `listing` | finding 100 unfinished records among a million |
 //! | `tracking` | what tracking costs, and what its index does |
 //! | `steps` | what one step adds, also on the store `memory` |
@@ -20,6 +21,7 @@
 mod by_hand;
 mod callers;
 mod distance;
+mod flood;
 mod full;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/servers/harness/mod.rs"]
@@ -40,12 +42,13 @@ use servers::Server;
 use workload::{layered, runtime};
 
 const STORES: [&str; 4] = ["postgres", "sqlite", "redis", "memory"];
-const CASES: [&str; 8] = [
+const CASES: [&str; 9] = [
     "million",
     "ten-million",
     "distance",
     "duplicates",
     "overload",
+    "flood",
     "listing",
     "tracking",
     "steps",
@@ -87,6 +90,7 @@ async fn run(case: Option<&str>, name: &str, rounds: impl Fn(usize) -> usize) {
         (Some("distance"), _) => distance::steps(name, rounds(7)).await,
         (Some("duplicates"), _) => distance::duplicates(name, rounds(7)).await,
         (Some("overload"), _) => overload::run(name).await,
+        (Some("flood"), _) => flood::run(name).await,
         (Some("tracking"), _) => tracking::compare(name, rounds(21)).await,
         (Some(_), _) => tracking::list(name).await,
     }
