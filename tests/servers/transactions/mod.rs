@@ -6,5 +6,6 @@ mod keyless;
 mod own_record;
 mod postgres;
 mod postgres_commit;
+mod postgres_shop;
 mod sqlite;
 mod sqlite_steps;

@@ -4,30 +4,19 @@ use std::time::Duration;
 
 use axum::{extract::Request, response::IntoResponse};
 use http::StatusCode;
-use sqlx::{AssertSqlSafe, PgPool, postgres::PgConnectOptions};
+use sqlx::AssertSqlSafe;
 use tokio::time::sleep;
 use tower_idempotency::{
     Attempt, IdempotencyLayer, OnFailure, PostgresStore, Recording, Workspace,
 };
 
+use super::postgres_shop::Shop;
 use crate::{harness::*, support::*};
 
 const LEASE: Duration = Duration::from_millis(1500);
 const LEVELS: [&str; 3] = ["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"];
 
-struct Shop {
-    pool: PgPool,
-    store: PostgresStore,
-}
-
 impl Shop {
-    async fn open(url: &str) -> Self {
-        let options = url.parse::<PgConnectOptions>().unwrap().extra_float_digits(None);
-        let pool = PgPool::connect_with(options).await.unwrap();
-        sqlx::raw_sql("CREATE TABLE orders (id serial)").execute(&pool).await.unwrap();
-        Self { pool, store: PostgresStore::connect(url).await.unwrap() }
-    }
-
     /// The handler inserts an order, waits for the gate, and commits. It heeds the request's path.
     fn instance(&self, level: &'static str, gate: &Gate) -> (App, Faulty<PostgresStore>) {
         let link = Faulty::new(self.store.clone());
@@ -60,10 +49,6 @@ impl Shop {
             }
         };
         (App::new(layer.build().unwrap(), handler), link)
-    }
-
-    async fn orders(&self) -> usize {
-        sqlx::raw_sql("SELECT FROM orders").fetch_all(&self.pool).await.unwrap().len()
     }
 }
 

@@ -7,44 +7,23 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use http::StatusCode;
-use sqlx::{Acquire, AssertSqlSafe, PgPool, PgTransaction, postgres::PgConnectOptions, raw_sql};
+use sqlx::{Acquire, AssertSqlSafe, PgTransaction, raw_sql};
 use tower_idempotency::{
     Attempt, CommitError, IdempotencyLayer, IdempotencyStore, OnFailure, PostgresStore, Workspace,
 };
 
+use super::postgres_shop::Shop;
 use crate::{harness::*, support::*};
 
 const FINISH: &str = "FUNCTION idempotency_records_finish";
 
-struct Shop {
-    url: String,
-    pool: PgPool,
-    store: PostgresStore,
-}
-
 impl Shop {
-    async fn open(url: String, has_additions: bool) -> Arc<Self> {
-        let options = url.parse::<PgConnectOptions>().unwrap().extra_float_digits(None);
-        let pool = PgPool::connect_with(options).await.unwrap();
-        let shop = Self { pool, store: PostgresStore::connect(&url).await.unwrap(), url };
-        shop.run("CREATE TABLE orders (id int); GRANT ALL ON orders TO PUBLIC").await;
-        if !has_additions {
-            shop.run(&format!("DROP {FINISH}, idempotency_records_additions")).await;
-        }
-        Arc::new(shop)
-    }
-
     /// One that commits through the function, and one on version 1 of the schema.
     async fn both() -> [Arc<Self>; 2] {
         let server = Postgres::shared();
-        [
-            Self::open(server.database().await, true).await,
-            Self::open(server.database().await, false).await,
-        ]
-    }
-
-    async fn run(&self, sql: &str) {
-        raw_sql(AssertSqlSafe(sql)).execute(&self.pool).await.unwrap();
+        let old = Self::open(&server.database().await).await;
+        old.run(&format!("DROP {FINISH}, idempotency_records_additions")).await;
+        [Self::open(&server.database().await).await, old]
     }
 
     /// A transaction that has inserted an order, and then run `sql`.
@@ -98,15 +77,11 @@ impl Shop {
         });
         app.send(post(key)).await
     }
-
-    async fn orders(&self) -> usize {
-        raw_sql("SELECT FROM orders").fetch_all(&self.pool).await.unwrap().len()
-    }
 }
 
 #[tokio::test]
 async fn a_savepoint_is_a_success_only_if_the_outer_transaction_commits() {
-    let pooled = Shop::open(PgBouncer::database().await, true).await;
+    let pooled = Shop::open(&PgBouncer::database().await).await;
     for shop in Shop::both().await.into_iter().chain([pooled]) {
         let (rolls_back, _) = shop.app(|shop, attempt| async move {
             let (response, outer) = shop.commit_on_savepoint(&attempt).await;
@@ -128,7 +103,7 @@ async fn a_savepoint_is_a_success_only_if_the_outer_transaction_commits() {
 
 #[tokio::test]
 async fn a_savepoint_that_cannot_be_looked_up_is_replayed_later() {
-    let shop = Shop::open(Postgres::shared().database().await, true).await;
+    let shop = Shop::open(&Postgres::shared().database().await).await;
     let (app, link) = shop.app(|shop, attempt| async move {
         let (response, outer) = shop.commit_on_savepoint(&attempt).await;
         outer.commit().await.unwrap();
@@ -142,7 +117,7 @@ async fn a_savepoint_that_cannot_be_looked_up_is_replayed_later() {
 
 #[tokio::test]
 async fn an_outer_transaction_that_commits_outside_the_layer_is_replayed_later() {
-    let shop = Shop::open(Postgres::shared().database().await, true).await;
+    let shop = Shop::open(&Postgres::shared().database().await).await;
     let (sender, mut open) = tokio::sync::mpsc::unbounded_channel();
     let (app, _) = shop.app(move |shop, attempt| {
         let sender = sender.clone();
@@ -160,7 +135,7 @@ async fn an_outer_transaction_that_commits_outside_the_layer_is_replayed_later()
 
 #[tokio::test]
 async fn a_panic_after_a_savepoint_records_nothing() {
-    let shop = Shop::open(Postgres::shared().database().await, true).await;
+    let shop = Shop::open(&Postgres::shared().database().await).await;
     let (app, _) = shop.app(|shop, attempt| async move {
         let (response, outer) = shop.commit_on_savepoint(&attempt).await;
         if !attempt.is_takeover() {
