@@ -18,6 +18,7 @@
 //!   or lost its lease or its store. On a busy machine, load alone can do that.
 
 mod audit;
+mod blows;
 mod caller;
 mod pair;
 mod reconciled;
@@ -25,8 +26,8 @@ mod stores;
 
 use std::collections::BTreeSet;
 
+use blows::{Blow, Striker};
 use futures_util::future::join_all;
-use pair::{Blow, Pair};
 use stores::Store;
 
 use crate::harness::*;
@@ -68,11 +69,11 @@ async fn survives_blows(store: Store) {
     let pairs = plan.chunks(count.div_ceil(PAIRS)).enumerate().map(|(index, plan)| {
         let plan = plan.to_vec();
         tokio::spawn(async move {
-            let mut pair = Pair::start(store, index == 0).await;
+            let mut striker = Striker::start(store, index == 0).await;
             for (blow, aim) in plan {
-                pair.strike(blow, aim).await;
+                striker.strike(blow, aim).await;
             }
-            pair.finish().await
+            striker.finish().await
         })
     });
     let histories: Vec<_> = join_all(pairs).await.into_iter().map(Result::unwrap).collect();

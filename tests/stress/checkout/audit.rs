@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, fs};
 
-use super::{POINTS, caller::Answer, pair::Blow};
+use super::{POINTS, blows::Blow, caller::Answer};
 
 /// A cart, an id, and what the entry is for.
 pub(super) type Entry = (String, String, String);

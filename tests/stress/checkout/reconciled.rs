@@ -1,12 +1,12 @@
 //! The `checkout` example with a reconciler on each instance, and callers who leave or come back late.
 
 mod audit;
+mod blows;
 mod caller;
 mod guide;
-mod pair;
 
+use blows::{Aim, Striker};
 use futures_util::future::join_all;
-use pair::{Aim, Pair};
 
 use super::{Blow, POINTS, Store};
 
@@ -32,14 +32,14 @@ async fn nothing_is_left_unfinished(store: Store) {
     let pairs = plan.chunks(count.div_ceil(4)).enumerate().map(|(index, plan)| {
         let plan = plan.to_vec();
         tokio::spawn(async move {
-            let mut pair = Pair::start(store, index % 2 == 0).await;
+            let mut striker = Striker::start(store, index % 2 == 0).await;
             for blows in plan.chunks(BLOWS_PER_OUTAGE) {
-                pair.outage().await;
+                striker.outage().await;
                 for &(blow, aim) in blows {
-                    pair.strike(blow, aim).await;
+                    striker.strike(blow, aim).await;
                 }
             }
-            pair.finish().await
+            striker.finish().await
         })
     });
     let histories: Vec<_> = join_all(pairs).await.into_iter().map(Result::unwrap).collect();

@@ -1,9 +1,9 @@
-//! Two instances with a reconciler each, and the blows that they take.
+//! Strikes a pair with a reconciler each, half of whose callers never return.
 
 use std::{fs, time::Duration};
 
 use tokio::{
-    task::{JoinHandle, JoinSet, block_in_place},
+    task::{JoinHandle, JoinSet},
     time::{Instant, sleep, timeout},
 };
 use tower_idempotency::{
@@ -18,11 +18,9 @@ use super::{
 use crate::{
     checkout::{
         Blow, Store,
-        audit::{read_book, read_runs},
-        caller::Addresses,
+        pair::{BOTH, Pair},
     },
-    harness::{Example, Redis, Scratch},
-    support::{SECOND, eventually, request},
+    support::{SECOND, eventually},
 };
 
 /// Leases grow while the machine is too busy for an attempt to reach its point in one.
@@ -40,46 +38,26 @@ pub(super) enum Aim {
     Anywhere,
 }
 
-pub(super) struct Pair {
-    /// Both are `None` during an outage.
-    instances: [Option<Example>; 2],
-    addresses: Addresses,
+pub(super) struct Striker {
+    pair: Pair,
     lease: Duration,
-    kind: Store,
     store: BoxStore,
-    url: String,
-    encrypts: bool,
-    books: Scratch,
     callers: JoinSet<Visit>,
     /// How many more callers have returned than have not.
     surplus: i32,
     history: History,
-    _redis: Option<Redis>,
 }
 
-impl Pair {
+impl Striker {
     pub(super) async fn start(kind: Store, encrypts: bool) -> Self {
-        let books = Scratch::quick();
-        let (url, _redis) = kind.create(&books).await;
-        let store = BoxStore::connect(&url).await.unwrap();
-        let (instances, addresses, callers, surplus, history) = Default::default();
-        let lease = 2 * SHORTEST_LEASE;
-        let mut pair = Self {
-            instances,
-            addresses,
-            lease,
-            kind,
-            store,
-            url,
-            encrypts,
-            books,
-            callers,
-            surplus,
-            history,
-            _redis,
-        };
-        pair.restart(&[0, 1]);
-        pair
+        let options = ["--ttl", &TTL.as_millis().to_string(), "--reconcile-every", "100"];
+        let pair = Pair::new(kind, encrypts, &options).await;
+        let store = BoxStore::connect(&pair.url).await.unwrap();
+        let (callers, surplus, history) = Default::default();
+        let mut striker =
+            Self { pair, lease: 2 * SHORTEST_LEASE, store, callers, surplus, history };
+        striker.restart(&BOTH);
+        striker
     }
 
     pub(super) async fn strike(&mut self, blow: Blow, aim: Aim) {
@@ -108,7 +86,7 @@ impl Pair {
     pub(super) async fn outage(&mut self) {
         let (_, left) = self.hold(Aim::Handler("charge-made"), Some(Returns::Never)).await;
         let (_, late) = self.hold(Aim::Handler("sms-sent"), Some(Returns::AfterTtl)).await;
-        self.kill(&[0, 1]);
+        self.kill(&BOTH);
         let mut half_done = Vec::new();
         for cart in [left, late].into_iter().flatten() {
             if self.is_unfinished(&cart).await == Some(true) {
@@ -121,7 +99,7 @@ impl Pair {
             assert!(is_kept, "{cart} has expired half done");
             self.history.outlived_ttl += 1;
         }
-        self.restart(&[0, 1]);
+        self.restart(&BOTH);
     }
 
     /// A checkout that is hit wherever it happens to be.
@@ -130,7 +108,7 @@ impl Pair {
         if fastrand::u8(..8) == 0 {
             self.put(&format!("sold-out/{}", cart.name));
         }
-        let first = tokio::spawn(cart.send(self.instance(fastrand::usize(..2)).address, &[]));
+        let first = tokio::spawn(cart.send(self.pair.instance(fastrand::usize(..2)).address, &[]));
         self.follow(cart, first, None);
     }
 
@@ -142,7 +120,7 @@ impl Pair {
             _ => Returns::AfterTtl,
         });
         self.surplus += if returns == Returns::Never { -1 } else { 1 };
-        let addresses = self.addresses.clone();
+        let addresses = self.pair.addresses.clone();
         self.callers.spawn(async move {
             // A bystander's first request must not be overtaken by its own retry.
             let mut first = first;
@@ -175,13 +153,13 @@ impl Pair {
             if matches!(aim, Aim::Reconciler(_)) {
                 self.put(&format!("holds/{name}.{point}"));
             }
-            let address = self.instance(fastrand::usize(..2)).address;
+            let address = self.pair.instance(fastrand::usize(..2)).address;
             let first = tokio::spawn(cart.send(address, header.as_slice()));
             let end = format!(" is held at {point}");
             let holder = eventually(&format!("{name}{end}"), || async {
                 let is_over = first.is_finished() && self.is_unfinished(&name).await == Some(false);
                 let holder = (0..2).find(|&index| {
-                    let output = self.instance(index).process.output();
+                    let output = self.pair.instance(index).process.output();
                     output.lines().any(|line| line.starts_with(&name) && line.ends_with(&end))
                 });
                 (holder.is_some() || is_over).then_some(holder)
@@ -189,8 +167,8 @@ impl Pair {
             .await;
 
             // From here the order could be written, so the caller's retry races the refund.
-            let _ = fs::remove_file(self.books.file(&sold_out));
-            let _ = fs::remove_file(self.books.file(&format!("holds/{name}.{point}")));
+            let _ = fs::remove_file(self.pair.books.file(&sold_out));
+            let _ = fs::remove_file(self.pair.books.file(&format!("holds/{name}.{point}")));
             self.follow(cart, first, returns);
             if let Some(holder) = holder {
                 self.history.held.insert(name.clone(), point);
@@ -202,55 +180,37 @@ impl Pair {
     }
 
     async fn pause(&mut self, victim: usize, held: Option<String>) {
-        let paused = self.instance(victim);
-        block_in_place(|| paused.process.signal("STOP"));
-        sleep(self.lease * 5 / 4).await;
-        let mut is_overtaken = false;
-        if let Some(cart) = held {
+        let is_overtaken = async {
+            let Some(cart) = held else { return false };
             // Bounded, since a paused process may hold SQLite's write lock.
             let is_finished =
                 async || (self.is_unfinished(&cart).await == Some(false)).then_some(());
-            is_overtaken = timeout(SECOND, eventually("a takeover", is_finished)).await.is_ok();
-        }
-        block_in_place(|| paused.process.signal("CONT"));
-        assert_eq!(paused.send(request("POST /resume", &[], "")).await.status, 200);
+            timeout(SECOND, eventually("a takeover", is_finished)).await.is_ok()
+        };
+        let (_, is_overtaken) = self.pair.pause(victim, self.lease, is_overtaken).await;
         self.history.overtaken_while_paused += usize::from(is_overtaken);
     }
 
     fn put(&self, file: &str) {
-        fs::write(self.books.file(file), "").unwrap();
-    }
-
-    fn instance(&self, index: usize) -> &Example {
-        self.instances[index].as_ref().unwrap()
+        fs::write(self.pair.books.file(file), "").unwrap();
     }
 
     fn kill(&mut self, victims: &[usize]) {
         for &victim in victims {
-            self.addresses.lock().unwrap()[victim] = None;
-            let Some(mut instance) = self.instances[victim].take() else { continue };
-            block_in_place(|| instance.process.kill());
-            self.history.runs.extend(read_runs(&instance.process.output()));
+            self.pair.kill(victim);
         }
     }
 
     fn restart(&mut self, victims: &[usize]) {
         self.kill(victims);
-        let [lease, ttl] = [self.lease, TTL].map(|time| time.as_millis().to_string());
-        let mut command =
-            Example::command("checkout", &["--store", &self.url, "--books", &self.books.file("")]);
-        command.args(["--lease", &lease, "--ttl", &ttl, "--reconcile-every", "100"]);
-        command.envs(self.encrypts.then(|| ("IDEMPOTENCY_SECRETS", "5e".repeat(32))));
         for &victim in victims {
-            let instance = block_in_place(|| Example::run(&mut command));
-            self.addresses.lock().unwrap()[victim] = Some(instance.address);
-            self.instances[victim] = Some(instance);
+            self.pair.start(victim, self.lease);
         }
     }
 
     fn lengthen_leases(&mut self) {
         self.lease = LONGEST_LEASE.min(2 * self.lease);
-        self.restart(&[0, 1]);
+        self.restart(&BOTH);
     }
 
     /// `None` if the store does not answer.
@@ -291,16 +251,11 @@ impl Pair {
             self.history.visits.push(visit.unwrap());
         }
         self.wait_for_reconcilers(0).await;
-        for instance in self.instances.iter_mut().flatten() {
-            // A drain lets an attempt that was overtaken reach its end.
-            instance.process.signal("INT");
-            assert!(block_in_place(|| instance.process.wait()).success());
-        }
-        self.kill(&[0, 1]);
+        let runs = self.pair.drain();
         assert_eq!(eventually("the store", || self.count_unfinished()).await, 0);
         let [charges, refunds, sms] =
-            ["charges", "refunds", "sms"].map(|book| read_book(&self.books.file(book)));
-        let orders = self.kind.orders(&self.url, &self.books).await;
-        History { charges, refunds, orders, sms, ..self.history }
+            ["charges", "refunds", "sms"].map(|book| self.pair.book(book));
+        let orders = self.pair.orders().await;
+        History { charges, refunds, orders, sms, runs, ..self.history }
     }
 }
