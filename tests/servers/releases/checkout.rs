@@ -44,9 +44,16 @@ pub(super) fn steps_run(shop: &Example, cart: &str) -> Vec<String> {
 
 /// Starts a checkout, and returns once it waits at `point`, which also names its cart.
 pub(super) async fn hold_at(shop: &Example, point: &str) {
-    tokio::spawn(send_to(shop.address, purchase(point, &[("hold-at", point)])));
-    let line = format!("> {point} 1 {point}\n");
-    eventually(&line, async || shop.process.output().contains(&line).then_some(())).await;
+    let (start, end) = (format!("> {point} "), format!(" {point}"));
+    let is_there = |line: &str| line.starts_with(&start) && line.ends_with(&end);
+    let send = || tokio::spawn(send_to(shop.address, purchase(point, &[("hold-at", point)])));
+    let is_held = async || shop.process.output().lines().any(is_there).then_some(());
+    // On a busy machine an attempt can be refused, or lose its lease, before it gets there.
+    let retries = settled(|| async { send().await.unwrap().unwrap() });
+    tokio::select! {
+        () = eventually(point, is_held) => {}
+        reply = retries => panic!("it did not reach {point}: {reply:?}\n{}", shop.process.output()),
+    }
 }
 
 /// The cart has one charge and one SMS, and they are those that its caller was told.
