@@ -71,7 +71,7 @@ where
     B: Body<Error: Send> + Send + 'static,
 {
     async move {
-        if run.attempt().commit().is_unconfirmed()
+        if run.attempt().state().commit().is_unconfirmed()
             && let Err(why) = Box::pin(confirm(run)).await
         {
             let body;
@@ -106,7 +106,8 @@ async fn confirm(run: &mut Run) -> Result<(), Rejection> {
     }
     let is_lapsing = run.is_lapsing();
     run.write().await;
-    let rejection = match run.attempt().refused_step() {
+    let refused = run.attempt().state().steps.refused();
+    let rejection = match refused {
         Some((name, why @ StepRefusal::Misuse(Misuse::AfterCommit))) => {
             Rejection::of_step(&name, why)
         }

@@ -36,7 +36,7 @@ where
 fn drop_foreign_attempt<B>(request: &mut Request<B>) {
     let head = copy_of_head(request);
     let is_own = request.extensions().get::<Attempt>().is_some_and(|attempt| {
-        let rules = Rules::of(attempt).filter(|_| attempt.is_open());
+        let rules = Rules::of(attempt).filter(|_| attempt.state().is_open());
         rules.is_some_and(|rules| rules.reader.is_request_of(attempt, &head))
     });
     if !is_own {

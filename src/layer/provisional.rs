@@ -79,7 +79,8 @@ pub(super) fn revise_covered(
 
 /// An application's own error type may have swallowed a step's rejection.
 fn advise_on_refused_step(rules: &Rules, attempt: &Attempt, head: &mut Parts) {
-    if let Some((name, why)) = attempt.refused_step()
+    let refused = attempt.state().steps.refused();
+    if let Some((name, why)) = refused
         && grpc::http_status(&head.headers).unwrap_or(head.status).as_u16() >= 400
     {
         let rejection = Rejection::of_step(&name, why).of_record(attempt.record_id()).reported();

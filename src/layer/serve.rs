@@ -55,8 +55,10 @@ where
                     }
                 };
 
-            let outer =
-                head.extensions.get::<Attempt>().filter(|it| it.is_open() && rules.made(it));
+            let outer = head
+                .extensions
+                .get::<Attempt>()
+                .filter(|it| it.state().is_open() && rules.made(it));
             identity.is_sub_request = outer.is_some();
             if outer.is_some_and(|outer| is_same_record(outer, &identity)) {
                 let future = inner.call(Request::from_parts(head, body));

@@ -54,8 +54,10 @@ impl<S, St> Idempotency<S, St> {
 
 /// Whether another layer further out has claimed this request.
 fn is_conflict(rules: &Rules, head: &Parts) -> bool {
-    let outer =
-        head.extensions.get::<Attempt>().filter(|outer| outer.is_open() && !rules.made(outer));
+    let outer = head
+        .extensions
+        .get::<Attempt>()
+        .filter(|outer| outer.state().is_open() && !rules.made(outer));
     outer.is_some_and(|outer| {
         Rules::of(outer).is_some_and(|rules| rules.reader.has_key_of(outer, head))
     })

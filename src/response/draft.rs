@@ -58,8 +58,8 @@ impl Draft {
 
     /// Whether the record depends on the body. If so, memory is set aside for its declared length.
     pub(super) fn wants_body(&mut self, policy: &RecordPolicy, attempt: &Attempt) -> bool {
-        self.is_replayable &=
-            self.exit == Exit::Keep || attempt.verdict(self.exit) == Verdict::Record;
+        self.is_replayable &= self.exit == Exit::Keep
+            || attempt.verdict(&attempt.state(), self.exit) == Verdict::Record;
         if self.is_bodiless || !self.is_replayable {
             return false;
         }

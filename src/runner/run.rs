@@ -199,7 +199,8 @@ where
         Err(failure) => {
             let error = run.fail(failure).await;
             // Every delivery would end here, so the consumer must not take it for a passing failure.
-            return Err(attempt.stuck_step().map_or(RunError::Failed(error), |(name, why)| {
+            let stuck = attempt.state().steps.stuck_at();
+            return Err(stuck.map_or(RunError::Failed(error), |(name, why)| {
                 rejected(attempt.record_id(), Rejection::of_step(&name, why))
             }));
         }

@@ -60,7 +60,7 @@ pub(crate) async fn report<T, E>(
             StepError::Failed(error)
         }
         NoValue::Refused(refusal) => {
-            attempt.note_refused_step(name, refusal.clone());
+            attempt.state().steps.note_refused(name, refusal.clone());
             let mut rejection = Rejection::of_step(name, refusal);
             if !attempt.is_keyless() {
                 rejection = rejection.of_record(attempt.record_id());

@@ -104,5 +104,5 @@ async fn claim(runner: Runner<MemoryStore>, key: Vec<u8>) -> Result<Attempt, Rej
 /// Whether the handler has [marked an effect](Attempt::mark_effect) on this attempt, as entering a
 /// step also does.
 pub fn has_effect(attempt: &Attempt) -> bool {
-    attempt.has_effect()
+    attempt.state().has_effect()
 }

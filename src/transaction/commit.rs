@@ -30,8 +30,7 @@ where
     let captured = capture_for_commit(attempt, &rules.policy, &head, body).await;
     let (mut record, body) = captured.map_err(|error| CommitError::Body(error.into()))?;
     attempt.cipher().encrypt_response(&mut record)?;
-    attempt.commit().note_begun();
-    attempt.note_ending();
+    attempt.state().begin_commit();
     Ok((record, Response::from_parts(head, body)))
 }
 
@@ -41,7 +40,7 @@ pub(super) async fn keyless<B: Body>(
     response: Response<B>,
     commit: impl Future<Output = Result<(), NotCommitted>>,
 ) -> Result<Response<ResponseBody<B>>, CommitError> {
-    attempt.commit().note_begun();
+    attempt.state().begin_commit();
     commit.await.map_err(|why| explain(attempt, why))?;
     Ok(response.map(ResponseBody::unread))
 }

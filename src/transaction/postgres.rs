@@ -76,11 +76,11 @@ impl PostgresStore {
         // An outermost commit is trusted. A savepoint can still be undone, so the layer confirms it.
         let is_final = !written.is_under_savepoint;
         if !is_final {
-            attempt.commit().expect(&record);
+            attempt.state().expect_commit(&record);
         }
         written.commit().await.map_err(|why| explain(attempt, why))?;
         if is_final {
-            attempt.commit().note_done();
+            attempt.state().finish_commit();
         }
         Ok(response)
     }
@@ -135,7 +135,7 @@ impl PostgresStore {
         // The statement's function comes with the same addition as steps.
         self.check_steps()?;
         let (record, response) = prepare(attempt, response).await?;
-        attempt.commit().expect(&record);
+        attempt.state().expect_commit(&record);
         Ok((self.record_statement(attempt.claim(), &record), response))
     }
 

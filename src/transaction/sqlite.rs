@@ -63,8 +63,8 @@ impl SqliteStore {
         let (record, response) = prepare(attempt, response).await?;
         let is_final = self.complete_in(transaction, attempt.claim(), &record).await;
         match is_final.map_err(|why| explain(attempt, why))? {
-            true => attempt.commit().note_done(),
-            false => attempt.commit().expect(&record),
+            true => attempt.state().finish_commit(),
+            false => attempt.state().expect_commit(&record),
         }
         Ok(response)
     }

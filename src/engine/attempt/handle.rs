@@ -1,0 +1,312 @@
+use std::{
+    any::Any,
+    fmt,
+    sync::{Arc, LazyLock, Mutex, MutexGuard},
+};
+
+use smallvec::SmallVec;
+use tokio::time::Instant;
+
+use super::state::State;
+use crate::{
+    encryption::RecordCipher,
+    engine::{
+        host::{Engine, Host},
+        shared::{Allowance, Leaseholder, Renewal, Reservation},
+        types::{Exit, Facts, Settings, Verdict, WorkspaceTag, decide, telemetry},
+    },
+    format::Progress,
+    lock::lock,
+    store::{Claim, Fingerprint, MemoryStore, Owner, RecordId},
+};
+
+/// A UUID needs no allocation.
+pub(crate) type KeyBytes = SmallVec<[u8; 40]>;
+
+/// The handler's view of its run. It is in the extensions of every keyed request that the layer
+/// covers and, with the `axum` feature, an extractor. A [`Runner`](crate::Runner) passes it to its
+/// closure.
+///
+/// ```
+/// use tower_idempotency::Attempt;
+///
+/// # async fn find_charge(_: &str) -> Option<String> { None }
+/// # async fn create_charge(_: &str) -> String { String::new() }
+/// async fn pay(attempt: Attempt) -> String {
+///     let provider_key = attempt.derive_key("charge");
+///     if attempt.is_takeover() && let Some(charge) = find_charge(&provider_key).await {
+///         return charge;
+///     }
+///     create_charge(&provider_key).await
+/// }
+/// ```
+pub struct Attempt {
+    inner: Arc<Inner>,
+    /// Whether this very value was put in the request. Middleware moves a request's extensions, while
+    /// a sub-request gets a copy, and nothing else tells the two apart.
+    is_original: bool,
+}
+
+impl Clone for Attempt {
+    fn clone(&self) -> Self {
+        Self { inner: self.inner.clone(), is_original: false }
+    }
+}
+
+struct Inner {
+    host: Arc<dyn Host>,
+    key: KeyBytes,
+    workspace: WorkspaceTag,
+    claim: Claim,
+    /// 0 for a run without a claim.
+    number: u32,
+    /// A reconciler began it, and no caller.
+    is_resumed: bool,
+    state: Mutex<State>,
+}
+
+/// What the store has granted. The default is for a run without a claim.
+#[derive(Default)]
+pub(crate) struct Grant {
+    pub(crate) number: u32,
+    pub(crate) is_resumed: bool,
+    pub(crate) progress: Progress,
+    /// When the lease began, if there is one.
+    pub(crate) sent_at: Option<Instant>,
+}
+
+/// The host of every keyless attempt. Nothing is ever sent to its store.
+struct Keyless(Engine);
+
+impl Host for Keyless {
+    fn engine(&self) -> &Engine {
+        &self.0
+    }
+}
+
+impl Attempt {
+    /// The key as the caller sent it, without Structured Field quotes.
+    pub fn key(&self) -> &[u8] {
+        &self.inner.key
+    }
+
+    /// The key, if it is UTF-8.
+    pub fn key_str(&self) -> Option<&str> {
+        str::from_utf8(self.key()).ok()
+    }
+
+    /// The record's id, which is safe to log.
+    pub fn record_id(&self) -> &RecordId {
+        self.claim().id()
+    }
+
+    /// 1, plus one for each takeover. A run after a failure that freed the key is attempt 1 again.
+    pub fn number(&self) -> u32 {
+        self.inner.number.max(1)
+    }
+
+    /// Whether an earlier attempt may have taken effect: it vanished, or it failed after
+    /// [`mark_effect`](Self::mark_effect) or under [`OnFailure::Lapse`](crate::OnFailure::Lapse).
+    /// A run that is not [protected](Self::is_protected) cannot know, and says `false`.
+    pub fn is_takeover(&self) -> bool {
+        self.inner.number > 1
+    }
+
+    /// Whether the run has a claim. Only under
+    /// [`OnStoreError::RunUnprotected`](crate::OnStoreError::RunUnprotected), or if it is
+    /// [keyless](Self::keyless), can it have none.
+    pub fn is_protected(&self) -> bool {
+        self.inner.number > 0
+    }
+
+    /// Whether another attempt may be running: there is no claim, it was freed, has lapsed or was
+    /// taken over, or no renewal has reached the store for a whole lease. The last case heals if one
+    /// does.
+    ///
+    /// Check it before an effect that cannot be undone. That narrows the window for a second run,
+    /// but cannot close it.
+    pub fn is_lease_lost(&self) -> bool {
+        if self.is_protected() { self.state().is_lease_lost() } else { !self.is_keyless() }
+    }
+
+    /// Says that the handler is about to do something that must not be repeated unawares. Call it
+    /// before the effect, and before spawning a task that has one: once the handler has returned, a
+    /// mark comes too late.
+    ///
+    /// From then on, a failure that would have freed the key leaves it bound to this request. The
+    /// retry is then a [takeover](Self::is_takeover), or is [refused](crate::OnLapse::Reject). A
+    /// failure that is recorded, or that uses up the key, stays so.
+    ///
+    /// ```
+    /// # use http::StatusCode;
+    /// # async fn is_charged() -> bool { false }
+    /// # async fn charge() -> Result<(), StatusCode> { Ok(()) }
+    /// # async fn send_receipt() -> Result<(), StatusCode> { Ok(()) }
+    /// async fn pay(attempt: tower_idempotency::Attempt) -> Result<(), StatusCode> {
+    ///     if !(attempt.is_takeover() && is_charged().await) {
+    ///         attempt.mark_effect();
+    ///         charge().await?;
+    ///     }
+    ///     send_receipt().await
+    /// }
+    /// ```
+    pub fn mark_effect(&self) {
+        self.state().mark_effect();
+    }
+
+    /// A key for a call to another API, in the form of a UUID.
+    ///
+    /// It depends only on the record's id and `name`, so it is the same on every attempt. It also repeats
+    /// when the key is used again after it was freed, forgotten or has expired, even with another payload,
+    /// and in another store. Give each call its own name.
+    pub fn derive_key(&self, name: impl AsRef<[u8]>) -> String {
+        self.record_id().derive_key(name.as_ref())
+    }
+
+    /// An attempt that runs its steps and saves nothing, so that one handler serves callers with a
+    /// key and without.
+    ///
+    /// ```
+    /// use axum::http::StatusCode;
+    /// use tower_idempotency::{Attempt, StepError};
+    ///
+    /// # async fn charge(_key: String) -> Result<String, StatusCode> { Ok(String::new()) }
+    /// async fn pay(attempt: Option<Attempt>) -> Result<String, StepError<StatusCode>> {
+    ///     let attempt = attempt.unwrap_or_else(Attempt::keyless);
+    ///     attempt.step("charge", charge).await
+    /// }
+    /// ```
+    ///
+    /// Its provider keys are fresh, and its [key](Self::key) is empty. It is not
+    /// [protected](Self::is_protected), is never a takeover, and has no lease to lose. A SQL store's
+    /// `step` and `commit` write only the handler's own rows.
+    pub fn keyless() -> Self {
+        static HOST: LazyLock<Arc<Keyless>> = LazyLock::new(|| {
+            Arc::new(Keyless(Engine::new(Arc::new(MemoryStore::new()), Settings::default())))
+        });
+        // Two processes must not give a provider the same key, which a seeded generator could do.
+        let mut id = fastrand::u128(..).to_ne_bytes();
+        let _ = getrandom::fill(&mut id);
+        let claim = Claim::new(
+            RecordId::from_bytes(id),
+            Fingerprint::from_bytes([0; 32]),
+            Owner::from_bytes(id),
+        );
+        Self::new(HOST.clone(), KeyBytes::new(), WorkspaceTag::SINGLE, claim, Grant::default())
+    }
+}
+
+impl Attempt {
+    pub(crate) fn new(
+        host: Arc<dyn Host>,
+        key: KeyBytes,
+        workspace: WorkspaceTag,
+        claim: Claim,
+        Grant { number, is_resumed, progress, sent_at }: Grant,
+    ) -> Self {
+        let state = State::new(sent_at.map(|at| at + claim.lease()), progress).into();
+        let inner = Arc::new(Inner { host, key, workspace, claim, number, is_resumed, state });
+        Self { inner, is_original: false }
+    }
+
+    pub(crate) fn for_request(&self) -> Self {
+        Self { inner: self.inner.clone(), is_original: true }
+    }
+
+    /// Whether it came with the request that it was made for, however that was rewritten.
+    pub(crate) fn is_original(&self) -> bool {
+        self.is_original
+    }
+
+    pub(crate) fn is_keyless(&self) -> bool {
+        !self.is_protected() && self.host::<Keyless>().is_some()
+    }
+
+    pub(crate) fn engine(&self) -> &Engine {
+        self.inner.host.engine()
+    }
+
+    pub(crate) fn host<T: Host>(&self) -> Option<&T> {
+        (&*self.inner.host as &dyn Any).downcast_ref()
+    }
+
+    pub(crate) fn claim(&self) -> &Claim {
+        &self.inner.claim
+    }
+
+    pub(crate) fn workspace(&self) -> WorkspaceTag {
+        self.inner.workspace
+    }
+
+    pub(crate) fn state(&self) -> MutexGuard<'_, State> {
+        lock(&self.inner.state)
+    }
+
+    pub(crate) fn cipher(&self) -> RecordCipher<'_> {
+        self.engine().settings.cipher.of(self.record_id(), self.claim().fingerprint())
+    }
+
+    pub(crate) fn memory(&self) -> Allowance<'_> {
+        self.engine().memory.allowance(self.workspace())
+    }
+
+    /// Counts one piece of this attempt's work as having no caller.
+    pub(crate) fn count_detached(&self) -> Reservation {
+        self.engine().drain.count_detached(self.workspace())
+    }
+
+    pub(crate) fn start_renewal(&self, claimed_at: Instant) -> Option<Renewal> {
+        self.engine().renewer.start(self.inner.clone(), claimed_at)
+    }
+
+    /// The store has said that the claim is no longer this attempt's.
+    pub(crate) fn note_lost(&self) {
+        self.inner.note_lost();
+    }
+
+    /// How the attempt would end if its work stopped so, in this state.
+    pub(crate) fn verdict(&self, state: &State, exit: Exit) -> Verdict {
+        let facts = Facts {
+            is_takeover: self.is_takeover(),
+            is_resumed: self.inner.is_resumed,
+            is_tracked: self.claim().is_tracked(),
+            ..state.facts()
+        };
+        decide(exit, self.engine().settings.on_failure, facts)
+    }
+}
+
+impl Inner {
+    fn note_lost(&self) {
+        let is_news = lock(&self.state).lose();
+        if is_news {
+            telemetry::lease_lost(self.claim.id());
+        }
+    }
+}
+
+impl Leaseholder for Inner {
+    fn claim(&self) -> &Claim {
+        &self.claim
+    }
+
+    fn note_renewal(&self, sent_at: Instant, has_applied: bool) {
+        if has_applied {
+            return lock(&self.state).renew(sent_at + self.claim.lease());
+        }
+        // Once the attempt is closed, the renewal may only have come after our own last write.
+        let is_open = lock(&self.state).is_open();
+        if is_open {
+            self.note_lost();
+        }
+    }
+}
+
+impl fmt::Debug for Attempt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Attempt")
+            .field("record_id", self.record_id())
+            .field("number", &self.number())
+            .finish_non_exhaustive()
+    }
+}

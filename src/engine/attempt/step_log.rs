@@ -1,0 +1,258 @@
+//! One attempt's copy of its record's steps, and the rules on which step may come next.
+
+use crate::{
+    engine::{
+        shared::NoTakeover,
+        types::{Misuse, StepRefusal},
+    },
+    format::{Label, Progress, Step, StepState, StoredSteps},
+    store::StepWrite,
+};
+
+pub(crate) const MAX_STEPS: usize = 256;
+pub(crate) const MAX_STEP_NAME_BYTES: usize = 100;
+pub(crate) const MAX_STEP_VALUE_BYTES: usize = 1 << 20;
+
+#[derive(Default)]
+pub(crate) struct StepLog {
+    /// It is written again with the steps.
+    label: Option<Box<Label>>,
+    steps: Vec<Step>,
+    /// How many of them the handler has passed in this attempt.
+    passed: usize,
+    position: Position,
+    /// The number of this attempt's latest write, and of the latest that the store has answered.
+    written: u32,
+    saved: u32,
+    start: Start,
+    /// A step that was refused, until it succeeds after all.
+    refused: Option<Box<(String, StepRefusal)>>,
+}
+
+#[derive(Default)]
+enum Position {
+    #[default]
+    Between,
+    Inside(String),
+    /// This step failed or was dropped, and no other may be entered.
+    StoppedAt(String),
+}
+
+/// What has become of the note that a `step_once` has started.
+///
+/// The note reaches the store before the closure is called. If the closure is then not called, the
+/// note must be removed, or the step would be unknown although it never ran. Until then no retry on
+/// this instance may take the record over.
+#[derive(Default)]
+enum Start {
+    /// There is none, or its closure has been called.
+    #[default]
+    Settled,
+    /// It is on its way to the store, and its closure has not been called.
+    Unused(NoTakeover),
+    /// Its closure will not be called, but the store may still hold the note.
+    Withdrawn(#[expect(dead_code, reason = "held for its drop")] NoTakeover),
+}
+
+impl StepLog {
+    pub(crate) fn resuming(Progress { label, steps }: Progress) -> Self {
+        Self { label, steps, ..Self::default() }
+    }
+
+    pub(crate) fn enter(&mut self, name: &str) -> Result<(), Misuse> {
+        match &self.position {
+            Position::Inside(other) => return Err(Misuse::Overlaps(other.clone())),
+            Position::StoppedAt(other) if other != name => {
+                return Err(Misuse::AfterFailureOf(other.clone()));
+            }
+            Position::StoppedAt(_) | Position::Between => {}
+        }
+        let misuse = match self.steps.get(self.passed) {
+            _ if !(1..=MAX_STEP_NAME_BYTES).contains(&name.len()) => Misuse::BadName,
+            _ if self.steps[..self.passed].iter().any(|step| step.name == name) => Misuse::Repeated,
+            Some(stored) if stored.name != name => Misuse::InPlaceOf(stored.name.clone()),
+            // A step makes three writes at most.
+            _ if self.passed >= MAX_STEPS || self.written + 3 >= StepWrite::PER_ATTEMPT => {
+                Misuse::TooMany
+            }
+            _ => {
+                self.position = Position::Inside(name.into());
+                return Ok(());
+            }
+        };
+        self.position = Position::StoppedAt(name.into());
+        Err(misuse)
+    }
+
+    /// What is known of the step that has been entered.
+    pub(crate) fn current(&self) -> Option<&StepState> {
+        self.steps.get(self.passed).map(|step| &step.state)
+    }
+
+    /// Changes the step that has been entered, which is then the last. `None` removes it.
+    pub(crate) fn set(&mut self, name: &str, state: Option<StepState>) {
+        self.steps.truncate(self.passed);
+        self.steps.extend(state.map(|state| Step::new(name, state)));
+        self.written += 1;
+    }
+
+    pub(crate) fn note_start(&mut self, name: &str, guard: NoTakeover) {
+        self.set(name, Some(StepState::Started));
+        self.start = Start::Unused(guard);
+    }
+
+    /// Returns whether the closure may be called.
+    pub(crate) fn use_start(&mut self) -> bool {
+        let is_unused = matches!(self.start, Start::Unused(_));
+        if is_unused {
+            self.start = Start::Settled;
+        }
+        is_unused
+    }
+
+    /// Takes back a start whose closure has not been called, if there is one.
+    pub(crate) fn withdraw_start(&mut self) {
+        self.start = match std::mem::take(&mut self.start) {
+            Start::Unused(guard) => {
+                self.set("", None);
+                Start::Withdrawn(guard)
+            }
+            start => start,
+        };
+    }
+
+    pub(crate) fn has_withdrawn(&self) -> bool {
+        matches!(self.start, Start::Withdrawn(_))
+    }
+
+    /// The store has removed a withdrawn note, or will take no more of this attempt's writes.
+    pub(crate) fn settle(&mut self) {
+        if self.has_withdrawn() {
+            self.start = Start::Settled;
+        }
+    }
+
+    /// What to store for a step that has succeeded. `json` is `None` if its value has none.
+    pub(crate) fn done(&self, json: Option<Vec<u8>>) -> StepState {
+        let used: usize = self.steps[..self.passed].iter().map(Step::value_len).sum();
+        let json = json.filter(|json| used + json.len() <= MAX_STEP_VALUE_BYTES);
+        json.map_or(StepState::DoneWithoutValue, StepState::Done)
+    }
+
+    /// The handler has the entered step's value.
+    pub(crate) fn pass(&mut self, name: &str) {
+        (self.passed, self.position) = (self.passed + 1, Position::Between);
+        self.clear_refused(name);
+    }
+
+    /// The entered step has ended. Unless it was passed, only it may be entered again. Returns
+    /// whether the store has every write.
+    pub(crate) fn leave(&mut self) -> bool {
+        self.withdraw_start();
+        if let Position::Inside(name) = &mut self.position {
+            self.position = Position::StoppedAt(std::mem::take(name));
+        }
+        !self.is_unsaved()
+    }
+
+    /// The first step that was refused is kept, since the others follow from it.
+    pub(crate) fn note_refused(&mut self, name: &str, why: StepRefusal) {
+        self.clear_refused(name);
+        self.refused.get_or_insert_with(|| Box::new((name.into(), why)));
+    }
+
+    pub(crate) fn clear_refused(&mut self, name: &str) {
+        self.refused.take_if(|refused| refused.0 == name);
+    }
+
+    pub(crate) fn refused(&self) -> Option<(String, StepRefusal)> {
+        self.refused.as_deref().cloned()
+    }
+
+    pub(crate) fn has_any(&self) -> bool {
+        !self.steps.is_empty() || self.is_stopped_in_step()
+    }
+
+    pub(crate) fn is_behind(&self) -> bool {
+        self.passed < self.steps.len()
+    }
+
+    /// Whether the last step that was entered has failed, or a task is still in it.
+    pub(crate) fn is_stopped_in_step(&self) -> bool {
+        !matches!(self.position, Position::Between)
+    }
+
+    /// Whether a failure now would bury something that a retry or an operator can still resolve.
+    pub(crate) fn is_unresolved(&self) -> bool {
+        self.refused.is_some()
+            || self.is_unsaved()
+            || self.steps.iter().any(|step| !matches!(step.state, StepState::Done(_)))
+    }
+
+    /// The step that the handler was refused and left so, if every later attempt will be too.
+    pub(crate) fn stuck_at(&self) -> Option<(String, StepRefusal)> {
+        let is_refused = self.refused.is_some() && !self.is_unsaved();
+        let step = self.steps.get(self.passed).filter(|_| is_refused)?;
+        match step.state {
+            StepState::Started => Some((step.name.clone(), StepRefusal::Unknown)),
+            StepState::DoneWithoutValue => Some((step.name.clone(), StepRefusal::ValueNotKept)),
+            StepState::Done(_) => None,
+        }
+    }
+
+    pub(crate) fn is_unsaved(&self) -> bool {
+        self.saved < self.written
+    }
+
+    /// The number of the write that the store lacks, and its steps.
+    pub(crate) fn unsaved(&self) -> Option<(u32, StoredSteps)> {
+        self.is_unsaved()
+            .then(|| (self.written, StoredSteps::encode(self.label.as_deref(), &self.steps)))
+    }
+
+    pub(crate) fn note_saved(&mut self, number: u32) {
+        self.saved = self.saved.max(number);
+        if !self.is_unsaved() {
+            self.settle();
+        }
+    }
+
+    /// After a full store has refused write number `refused`, drops the new step's value. Returns
+    /// whether there is now another write to try.
+    pub(crate) fn shrink(&mut self, refused: u32) -> bool {
+        if refused < self.written {
+            return true;
+        }
+        let is_new_value = self.is_unsaved() && matches!(self.current(), Some(StepState::Done(_)));
+        if is_new_value {
+            self.steps[self.passed].state = StepState::DoneWithoutValue;
+            self.written += 1;
+        }
+        is_new_value
+    }
+}
+
+/// A step whose write is part of the handler's own transaction.
+#[cfg(any(feature = "postgres-core", feature = "sqlite"))]
+impl StepLog {
+    /// Every try has the same sequence number, by which the store lets only one of them commit.
+    pub(crate) fn propose(&self, name: &str, json: Option<Vec<u8>>) -> (u32, StoredSteps) {
+        let step = Step::new(name, self.done(json));
+        let steps = StoredSteps::encode(
+            self.label.as_deref(),
+            self.steps[..self.passed].iter().chain([&step]),
+        );
+        (self.written + 1, steps)
+    }
+
+    /// Takes the entered step from what the store holds. Returns whether it is there.
+    pub(crate) fn adopt(&mut self, name: &str, stored: Vec<Step>) -> bool {
+        let Some(step) = stored.into_iter().nth(self.passed).filter(|step| step.name == name)
+        else {
+            return false;
+        };
+        self.set(name, Some(step.state));
+        self.saved = self.written;
+        true
+    }
+}

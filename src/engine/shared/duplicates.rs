@@ -1,0 +1,80 @@
+//! Lets the duplicates of a key share one store call, however many they are.
+//!
+//! The first to come is the *leader*, and asks the store. Those that come while it waits are its
+//! *followers*, and get a copy of its answer.
+
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    sync::{Arc, Mutex},
+};
+
+use tokio::sync::oneshot;
+
+use super::quota::Reservation;
+use crate::{
+    lock::lock,
+    store::{Record, RecordId, StoreErrorKind},
+};
+
+/// The followers of each record that has a leader.
+#[derive(Default)]
+pub(crate) struct Duplicates(
+    Mutex<HashMap<RecordId, Vec<oneshot::Sender<SharedAnswer>>, foldhash::fast::RandomState>>,
+);
+
+/// The memory of a response that several duplicates replay from one buffer.
+pub(crate) type SharedMemory = Arc<Mutex<Reservation>>;
+
+/// What a leader has learnt that holds for its followers too.
+#[derive(Clone)]
+pub(crate) enum SharedAnswer {
+    Existing(Record, Option<SharedMemory>),
+    Failed(StoreErrorKind),
+    Overloaded,
+}
+
+pub(crate) enum Role<'a> {
+    Leader(Leader<'a>),
+    /// The channel closes if the leader has nothing to share.
+    Follower(oneshot::Receiver<SharedAnswer>),
+}
+
+pub(crate) struct Leader<'a> {
+    duplicates: &'a Duplicates,
+    id: RecordId,
+}
+
+impl Duplicates {
+    pub(crate) fn join(&self, id: RecordId) -> Role<'_> {
+        match lock(&self.0).entry(id) {
+            Entry::Vacant(free) => {
+                free.insert(Vec::new());
+                Role::Leader(Leader { duplicates: self, id })
+            }
+            Entry::Occupied(mut followers) => {
+                let (sender, receiver) = oneshot::channel();
+                followers.get_mut().push(sender);
+                Role::Follower(receiver)
+            }
+        }
+    }
+}
+
+impl Leader<'_> {
+    /// `answer` is called only if there are followers.
+    pub(crate) fn share(self, answer: impl FnOnce() -> Option<SharedAnswer>) {
+        let followers = lock(&self.duplicates.0).remove(&self.id).unwrap_or_default();
+        // The record may have a new leader by now, whose followers the drop would remove.
+        std::mem::forget(self);
+        if let Some(answer) = (!followers.is_empty()).then(answer).flatten() {
+            followers.into_iter().for_each(|follower| _ = follower.send(answer.clone()));
+        }
+    }
+}
+
+impl Drop for Leader<'_> {
+    fn drop(&mut self) {
+        // Bound to a name, so that the followers are woken outside the lock.
+        let _followers = lock(&self.duplicates.0).remove(&self.id);
+    }
+}

@@ -1,0 +1,39 @@
+//! A request, as far as the engine needs to know it.
+
+use std::{hash::BuildHasher, sync::LazyLock};
+
+use foldhash::fast::RandomState;
+
+use crate::format::{Fingerprint, Label, RecordId};
+
+pub(crate) struct Identity {
+    pub(crate) workspace: WorkspaceTag,
+    pub(crate) id: RecordId,
+    /// The id that format version 1 may have given this request, if that is another.
+    pub(crate) former_id: Option<Box<RecordId>>,
+    pub(crate) fingerprint: Fingerprint,
+    /// Whether it is known to come from a handler of this engine, which a drain waits for.
+    pub(crate) is_sub_request: bool,
+    /// Only if the record is to be tracked.
+    pub(crate) label: Option<Box<Label>>,
+}
+
+impl Identity {
+    pub(crate) fn new(workspace: WorkspaceTag, id: RecordId, fingerprint: Fingerprint) -> Self {
+        Self { workspace, id, former_id: None, fingerprint, is_sub_request: false, label: None }
+    }
+}
+
+/// Tells workspaces apart within this process. It is never stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct WorkspaceTag(u64);
+
+impl WorkspaceTag {
+    /// For a service with one workspace, which need leave nothing to others.
+    pub(crate) const SINGLE: Self = Self(0);
+
+    pub(crate) fn of(workspace: &[u8]) -> Self {
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
+        Self(HASHER.hash_one(workspace) | 1)
+    }
+}

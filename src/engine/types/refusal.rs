@@ -1,0 +1,59 @@
+//! Why a request does not run, or a step has no value. `profile` puts these in words.
+
+use crate::store::StoreError;
+
+pub(crate) enum Refusal {
+    Mismatch {
+        is_other_endpoint: bool,
+        /// An attempt has lapsed, and no later one has finished.
+        has_lapsed: bool,
+    },
+    InFlight,
+    OutcomeUnknown,
+    /// The store failed a call of this request.
+    Store(StoreError),
+    /// The grant came after the lease had ended, so another attempt may have run meanwhile.
+    LapsedBeforeStart,
+    /// The record has lapsed, but it may be an earlier claim of ours whose release is pending.
+    BeingReleased,
+    Draining,
+    TooMuchDetached,
+    StoreOverloaded,
+    /// The record to resume is not lapsed as it was seen.
+    Changed,
+    CannotResume(StoreError),
+}
+
+/// Why a step has no value, other than its own error.
+#[derive(Clone, Debug)]
+pub(crate) enum StepRefusal {
+    /// The run is unprotected, or has ended.
+    NoClaim,
+    ClaimLost,
+    Unsupported(String),
+    /// The store did not take the write, or cannot say whether it has.
+    Unsaved,
+    Unknown,
+    ValueNotKept,
+    Misuse(Misuse),
+}
+
+/// The code does not fit the rules, or the stored steps.
+#[derive(Clone, Debug)]
+pub(crate) enum Misuse {
+    BadName,
+    TooMany,
+    Overlaps(String),
+    AfterFailureOf(String),
+    AfterCommit,
+    Repeated,
+    InPlaceOf(String),
+    Undecodable(String),
+    NotUnknown,
+}
+
+impl StepRefusal {
+    pub(crate) fn unsupported(error: StoreError) -> Self {
+        Self::Unsupported(error.to_string())
+    }
+}
