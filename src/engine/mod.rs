@@ -26,7 +26,7 @@ pub use attempt::Attempt;
 pub(crate) use attempt::{
     KeyBytes, MAX_STEP_NAME_BYTES, MAX_STEP_VALUE_BYTES, MAX_STEPS, OpenStep,
 };
-pub(crate) use detach::Detachable;
+pub(crate) use detach::{Caller, Detachable};
 pub(crate) use host::{Engine, Host};
 pub(crate) use run::Run;
 pub(crate) use shared::{Allowance, Quota, Reservation, SharedMemory};

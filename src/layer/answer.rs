@@ -1,6 +1,9 @@
 //! Answers a request in its handler's place.
 
-use futures_util::{FutureExt, future::ready};
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, ready},
+};
 use http::{
     HeaderValue, Response, Version,
     header::{CONNECTION, EXPECT},
@@ -23,15 +26,16 @@ pub(super) fn answer<ReqBody, ResBody, E>(
     head: &Parts,
     body: ReqBody,
     answer: Result<Response<ResponseBody<ResBody>>, Rejection>,
-) -> impl Future<Output = Served<ResBody, E>> + use<ReqBody, ResBody, E>
+) -> BoxFuture<'static, Served<ResBody, E>>
 where
+    E: Send + 'static,
     ReqBody: Body<Error: Into<BoxError>> + Send + 'static,
     ResBody: Body<Error: Send> + Send + 'static,
 {
     let mut answer =
         answer.unwrap_or_else(|why| rules.reject(why, ContentType::of(&head.headers).is_grpc()));
     if !rules.reader.payload.is_unread() {
-        return ready(Ok(answer)).left_future();
+        return ready(Ok(answer)).boxed();
     }
     let expect = head.headers.get(EXPECT).map(HeaderValue::as_bytes);
     let asks_first = expect.is_some_and(|value| value.eq_ignore_ascii_case(b"100-continue"));
@@ -40,7 +44,7 @@ where
         let _ = answer.headers_mut().try_insert(CONNECTION, HeaderValue::from_static("close"));
     }
     let upload = discard(body, rules.engine.settings.detached_deadline);
-    let after_upload = async move {
+    Box::pin(async move {
         // Reading before the answer would invite the body, but a client need not wait for that.
         if asks_first {
             drop(tokio::spawn(upload))
@@ -48,6 +52,5 @@ where
             upload.await
         }
         Ok(answer)
-    };
-    Box::pin(after_upload).right_future()
+    })
 }

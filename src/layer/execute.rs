@@ -42,12 +42,9 @@ where
             Box::pin(run.cancel()).await;
             return Err(error);
         }
-        let (mut head, body) = 'answered: {
-            let failing = match run.call(|| inner.call(request)).await {
-                Ok(response) => break 'answered response.into_parts(),
-                Err(failure) => Box::pin(run.fail(failure)),
-            };
-            return Err(failing.await);
+        let (mut head, body) = match run.call(|| inner.call(request)).await {
+            Ok(response) => response.into_parts(),
+            Err(failure) => return Err(Box::pin(run.fail(failure)).await),
         };
         let body = conclude(rules, &mut run, &mut head, body, wire).await;
         if !is_claimed_further_out {

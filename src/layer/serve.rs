@@ -16,17 +16,28 @@ use super::{
 };
 use crate::{
     box_error::BoxError,
-    engine::{Admission, Attempt, Detachable, Identity, admit},
+    engine::{Admission, Attempt, Caller, Detachable, Identity, Run, admit},
     profile::Rejection,
     request::{Key, RequestBody, Unidentified},
     response::{ResponseBody, replay},
 };
 
+/// What becomes of a request once it has been read, and the store has been asked.
+enum Next<B: Body> {
+    Execute {
+        run: Run,
+        is_ready: bool,
+    },
+    /// It has the claim of a clone of this layer further out.
+    Share,
+    /// Its body turned out to hold no key.
+    Pass,
+    Answer(Result<Response<ResponseBody<B>>, Rejection>),
+}
+
 /// `inner` has been polled ready.
 ///
-/// This future and that of [`execute`] each stay under a kilobyte, past which allocators are much
-/// slower. So neither is an `async fn`, which holds its arguments twice, and neither awaits inside a
-/// `match`, which would keep room for the matched value throughout.
+/// Allocators are much slower past a kilobyte. So the work after [`decide`] is in a box of its own.
 pub(super) fn serve<S, ReqBody, ResBody>(
     rules: Arc<Rules>,
     mut inner: S,
@@ -45,78 +56,82 @@ where
     ResBody: Body<Error: Send> + Send + 'static,
 {
     Detachable::new(head.extensions.remove(), |caller| async move {
-        let rest = 'rest: {
-            let memory = &rules.engine.memory;
-            let (mut identity, body) =
-                match rules.reader.read(&mut key, &mut head, body, memory).await {
-                    (Ok(identity), body) => (identity, body),
-                    (Err(why), body) => {
-                        break 'rest unidentified(&rules, why, inner, head, body);
-                    }
-                };
-
-            let outer = head
-                .extensions
-                .get::<Attempt>()
-                .filter(|it| it.state().is_open() && rules.made(it));
-            identity.is_sub_request = outer.is_some();
-            if outer.is_some_and(|outer| is_same_record(outer, &identity)) {
-                let future = inner.call(Request::from_parts(head, body));
-                break 'rest ResponseFuture::passed(future, None).boxed();
-            }
-
-            // A ready service may hold a permit, which a waiting duplicate has no use for.
-            let mut is_ready = true;
-            let before_wait = || (inner, is_ready) = (inner.clone(), false);
-            let response =
-                match admit(&rules, caller, &mut identity, &mut key.bytes, before_wait).await {
-                    Admission::Run(run) => {
-                        break 'rest execute(&rules, run, inner, is_ready, head, body);
-                    }
-                    Admission::Replay(record, memory) => {
-                        replay(&rules.engine, &rules.renderer, &identity, &head, record, memory)
-                    }
-                    Admission::Refused(refusal) => Err(Rejection::refused(refusal)),
-                };
-            drop(inner);
-            match response {
-                Ok(replay) if !rules.reader.payload.is_unread() => return Ok(replay),
-                other => {
-                    answer(&rules, &head, body, other.map_err(|why| why.of_record(&identity.id)))
-                        .boxed()
-                }
-            }
-        };
-        rest.await
+        let (next, body) = decide(&rules, caller, &mut inner, &mut key, &mut head, body).await;
+        carry_out(&rules, next, inner, head, body).await
     })
 }
 
-fn unidentified<S, ReqBody, ResBody>(
+async fn decide<ReqBody: Body<Error: Into<BoxError>>, ResBody: Body>(
     rules: &Arc<Rules>,
-    why: Unidentified,
+    caller: Caller,
+    inner: &mut impl Clone,
+    key: &mut Key,
+    head: &mut Parts,
+    body: ReqBody,
+) -> (Next<ResBody>, RequestBody<ReqBody>) {
+    let (mut identity, body) = match rules.reader.read(key, head, body, &rules.engine.memory).await
+    {
+        (Ok(identity), body) => (identity, body),
+        (Err(why), body) => return (unidentified(why), body),
+    };
+    let outer =
+        head.extensions.get::<Attempt>().filter(|it| it.state().is_open() && rules.made(it));
+    identity.is_sub_request = outer.is_some();
+    if outer.is_some_and(|outer| is_same_record(outer, &identity)) {
+        return (Next::Share, body);
+    }
+
+    // A ready service may hold a permit, which a waiting duplicate has no use for.
+    let mut is_ready = true;
+    let before_wait = || (*inner, is_ready) = (inner.clone(), false);
+    let answer = match admit(rules, caller, &mut identity, &mut key.bytes, before_wait).await {
+        Admission::Run(run) => return (Next::Execute { run, is_ready }, body),
+        Admission::Replay(record, memory) => {
+            replay(&rules.engine, &rules.renderer, &identity, head, record, memory)
+        }
+        Admission::Refused(refusal) => Err(Rejection::refused(refusal)),
+    };
+    (Next::Answer(answer.map_err(|why| why.of_record(&identity.id))), body)
+}
+
+fn unidentified<B: Body>(why: Unidentified) -> Next<B> {
+    match why {
+        Unidentified::Keyless => Next::Pass,
+        Unidentified::Refused(error) => Next::Answer(Err(Rejection::bad_request(error))),
+        Unidentified::Answered(it) => {
+            Next::Answer(Ok(it.map(|body| ResponseBody::whole(body, None))))
+        }
+    }
+}
+
+fn carry_out<S, ReqBody, ResBody>(
+    rules: &Arc<Rules>,
+    next: Next<ResBody>,
     mut inner: S,
     mut head: Parts,
     body: ReqBody,
-) -> BoxFuture<'static, Served<ResBody, S::Error>>
+) -> BoxFuture<'_, Served<ResBody, S::Error>>
 where
-    S: Service<Request<ReqBody>, Response = Response<ResBody>>,
-    S::Future: Send + 'static,
-    S::Error: Send + 'static,
+    S: Service<Request<ReqBody>, Response = Response<ResBody>> + Send + 'static,
+    S::Future: Send,
+    S::Error: Send,
     ReqBody: Body<Error: Into<BoxError>> + Send + 'static,
     ResBody: Body<Error: Send> + Send + 'static,
 {
-    let response = match why {
-        Unidentified::Keyless => {
+    match next {
+        Next::Execute { run, is_ready } => execute(rules, run, inner, is_ready, head, body),
+        Next::Share => {
+            ResponseFuture::passed(inner.call(Request::from_parts(head, body)), None).boxed()
+        }
+        Next::Pass => {
             // Whatever its head says, this is not the request that had a key.
             if head.extensions.get::<Attempt>().is_some_and(|outer| rules.made(outer)) {
                 head.extensions.remove::<Attempt>();
             }
-            return pass(rules, &mut inner, Request::from_parts(head, body)).boxed();
+            pass(rules, &mut inner, Request::from_parts(head, body)).boxed()
         }
-        Unidentified::Refused(error) => Err(Rejection::bad_request(error)),
-        Unidentified::Answered(it) => Ok(it.map(|body| ResponseBody::whole(body, None))),
-    };
-    answer(rules, &head, body, response).boxed()
+        Next::Answer(response) => answer(rules, &head, body, response),
+    }
 }
 
 /// Whether a clone of this layer further out has claimed this very request. It may have been

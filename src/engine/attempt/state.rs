@@ -23,7 +23,7 @@ use std::hash::BuildHasher;
 
 use tokio::time::Instant;
 
-use super::step_log::StepLog;
+use super::step_log::LazyStepLog;
 use crate::{
     engine::types::{Facts, Verdict},
     format::{Progress, StoredResponse},
@@ -34,7 +34,7 @@ pub(crate) struct State {
     lease: Lease,
     effect: Effect,
     commit: Commit,
-    pub(crate) steps: StepLog,
+    pub(crate) steps: LazyStepLog,
 }
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -90,7 +90,7 @@ impl State {
             lease: lease_end.map_or(Lease::Endless, Lease::Until),
             effect: Effect::None,
             commit: Commit::None,
-            steps: StepLog::resuming(progress),
+            steps: LazyStepLog::resuming(progress),
         }
     }
 

@@ -1,5 +1,10 @@
 //! One attempt's copy of its record's steps, and the rules on which step may come next.
 
+use std::{
+    ops::{Deref, DerefMut},
+    sync::LazyLock,
+};
+
 use crate::{
     engine::{
         shared::NoTakeover,
@@ -12,6 +17,9 @@ use crate::{
 pub(crate) const MAX_STEPS: usize = 256;
 pub(crate) const MAX_STEP_NAME_BYTES: usize = 100;
 pub(crate) const MAX_STEP_VALUE_BYTES: usize = 1 << 20;
+
+/// A [`StepLog`] that is made by its first change, since most attempts take no steps.
+pub(crate) struct LazyStepLog(Option<Box<StepLog>>);
 
 #[derive(Default)]
 pub(crate) struct StepLog {
@@ -26,7 +34,7 @@ pub(crate) struct StepLog {
     saved: u32,
     start: Start,
     /// A step that was refused, until it succeeds after all.
-    refused: Option<Box<(String, StepRefusal)>>,
+    refused: Option<(String, StepRefusal)>,
 }
 
 #[derive(Default)]
@@ -54,11 +62,29 @@ enum Start {
     Withdrawn(#[expect(dead_code, reason = "held for its drop")] NoTakeover),
 }
 
-impl StepLog {
-    pub(crate) fn resuming(Progress { label, steps }: Progress) -> Self {
-        Self { label, steps, ..Self::default() }
+impl LazyStepLog {
+    pub(super) fn resuming(Progress { label, steps }: Progress) -> Self {
+        let has_any = label.is_some() || !steps.is_empty();
+        Self(has_any.then(|| Box::new(StepLog { label, steps, ..StepLog::default() })))
     }
+}
 
+impl Deref for LazyStepLog {
+    type Target = StepLog;
+
+    fn deref(&self) -> &StepLog {
+        static EMPTY: LazyLock<StepLog> = LazyLock::new(StepLog::default);
+        self.0.as_deref().unwrap_or(&EMPTY)
+    }
+}
+
+impl DerefMut for LazyStepLog {
+    fn deref_mut(&mut self) -> &mut StepLog {
+        self.0.get_or_insert_default()
+    }
+}
+
+impl StepLog {
     pub(crate) fn enter(&mut self, name: &str) -> Result<(), Misuse> {
         match &self.position {
             Position::Inside(other) => return Err(Misuse::Overlaps(other.clone())),
@@ -158,15 +184,15 @@ impl StepLog {
     /// The first step that was refused is kept, since the others follow from it.
     pub(crate) fn note_refused(&mut self, name: &str, why: StepRefusal) {
         self.clear_refused(name);
-        self.refused.get_or_insert_with(|| Box::new((name.into(), why)));
+        self.refused.get_or_insert_with(|| (name.into(), why));
     }
 
     pub(crate) fn clear_refused(&mut self, name: &str) {
-        self.refused.take_if(|refused| refused.0 == name);
+        self.refused.take_if(|(refused, _)| refused == name);
     }
 
     pub(crate) fn refused(&self) -> Option<(String, StepRefusal)> {
-        self.refused.as_deref().cloned()
+        self.refused.clone()
     }
 
     pub(crate) fn has_any(&self) -> bool {
