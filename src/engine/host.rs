@@ -11,7 +11,7 @@ use std::{
 use tokio::time::Instant;
 
 use super::{
-    shared::{Drain, Duplicates, Pace, Quota, Renewer, TimedStore, Undo},
+    shared::{Drain, Duplicates, Quota, Releases, Renewer, TimedStore},
     types::{OnLapse, Settings, WorkspaceTag},
 };
 use crate::store::{Claim, IdempotencyStore, Terms};
@@ -31,13 +31,12 @@ pub(crate) trait Host: Any + Send + Sync {
 pub(crate) struct Engine {
     pub(crate) settings: Settings,
     pub(crate) memory: Arc<Quota>,
-    pub(super) store: TimedStore,
+    pub(super) store: Arc<TimedStore>,
     pub(super) terms: Terms,
     pub(super) drain: Arc<Drain>,
     pub(super) renewer: Arc<Renewer>,
-    pub(super) undo: Arc<Undo>,
+    pub(super) releases: Arc<Releases>,
     pub(super) duplicates: Arc<Duplicates>,
-    pub(super) pace: Arc<Pace>,
     has_had_step: Arc<AtomicBool>,
 }
 
@@ -53,9 +52,8 @@ impl Engine {
             terms: terms(&settings),
             drain: Drain::new(settings.max_detached, settings.detached_deadline),
             renewer: Renewer::new(store.clone(), settings.lease),
-            undo: Undo::new(store.clone(), &settings),
+            releases: Releases::new(store.clone(), &settings),
             duplicates: Arc::default(),
-            pace: Arc::new(Pace::new(settings.store_timeout)),
             has_had_step: Arc::default(),
             store,
             settings,
@@ -76,7 +74,7 @@ impl Engine {
 
     /// Whether the store is outside this process.
     pub(crate) fn has_shared_store(&self) -> bool {
-        self.store.has_leases()
+        self.store.has_leases
     }
 
     /// Whether each replay has a buffer of its own.
@@ -98,8 +96,8 @@ impl Engine {
     }
 
     /// Sees to it that a claim whose handler never started is released.
-    pub(crate) fn undo(&self, claim: &Claim, sent_at: Instant, workspace: WorkspaceTag) {
-        self.undo.push(claim.clone(), sent_at, self.drain.open(workspace));
+    pub(crate) fn release_unused(&self, claim: &Claim, sent_at: Instant, workspace: WorkspaceTag) {
+        self.releases.push(claim.clone(), sent_at, self.drain.open(workspace));
     }
 
     pub(crate) async fn drain(&self) {

@@ -42,10 +42,7 @@ where
             Box::pin(run.cancel()).await;
             return Err(error);
         }
-        let (mut head, body) = match run.call(|| inner.call(request)).await {
-            Ok(response) => response.into_parts(),
-            Err(failure) => return Err(Box::pin(run.fail(failure)).await),
-        };
+        let (mut head, body) = run.call(|| inner.call(request)).await?.into_parts();
         let body = conclude(rules, &mut run, &mut head, body, wire).await;
         if !is_claimed_further_out {
             // If this was a sub-request, its parent may return the response as its own.

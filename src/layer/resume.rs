@@ -70,10 +70,8 @@ impl<St: IdempotencyStore> IdempotencyLayer<St> {
             let run = resume(&rules, caller, &seen, label.as_deref()).await;
             let mut run = run.map_err(|why| rejected(Rejection::refused(why)))?;
             let attempt = run.attempt().clone();
-            let (mut head, body) = match run.call(|| work(attempt)).await {
-                Ok(response) => response.into_parts(),
-                Err(failure) => return Err(RunError::Failed(run.fail(failure).await)),
-            };
+            let (mut head, body) =
+                run.call(|| work(attempt)).await.map_err(RunError::Failed)?.into_parts();
             let wire = Wire { is_resumed: true, is_head, ..Wire::of_content(&head.headers) };
             let body = conclude(&rules, &mut run, &mut head, body, wire).await;
             // A route that resumes may return the response as its own.

@@ -56,42 +56,44 @@ where
     ResBody: Body<Error: Send> + Send + 'static,
 {
     Detachable::new(head.extensions.remove(), |caller| async move {
-        let (next, body) = decide(&rules, caller, &mut inner, &mut key, &mut head, body).await;
+        let (mut identity, body) =
+            rules.reader.read(&mut key, &mut head, body, &rules.engine.memory).await;
+        let next = match identity {
+            Ok(ref mut identity) => {
+                decide(&rules, caller, &mut inner, &mut key, &mut head, identity).await
+            }
+            Err(why) => unidentified(why),
+        };
         carry_out(&rules, next, inner, head, body).await
     })
 }
 
-async fn decide<ReqBody: Body<Error: Into<BoxError>>, ResBody: Body>(
+async fn decide<B: Body>(
     rules: &Arc<Rules>,
     caller: Caller,
     inner: &mut impl Clone,
     key: &mut Key,
     head: &mut Parts,
-    body: ReqBody,
-) -> (Next<ResBody>, RequestBody<ReqBody>) {
-    let (mut identity, body) = match rules.reader.read(key, head, body, &rules.engine.memory).await
-    {
-        (Ok(identity), body) => (identity, body),
-        (Err(why), body) => return (unidentified(why), body),
-    };
+    identity: &mut Identity,
+) -> Next<B> {
     let outer =
         head.extensions.get::<Attempt>().filter(|it| it.state().is_open() && rules.made(it));
     identity.is_sub_request = outer.is_some();
-    if outer.is_some_and(|outer| is_same_record(outer, &identity)) {
-        return (Next::Share, body);
+    if outer.is_some_and(|outer| is_same_record(outer, identity)) {
+        return Next::Share;
     }
 
     // A ready service may hold a permit, which a waiting duplicate has no use for.
     let mut is_ready = true;
     let before_wait = || (*inner, is_ready) = (inner.clone(), false);
-    let answer = match admit(rules, caller, &mut identity, &mut key.bytes, before_wait).await {
-        Admission::Run(run) => return (Next::Execute { run, is_ready }, body),
+    let answer = match admit(rules, caller, identity, &mut key.bytes, before_wait).await {
+        Admission::Run(run) => return Next::Execute { run, is_ready },
         Admission::Replay(record, memory) => {
-            replay(&rules.engine, &rules.renderer, &identity, head, record, memory)
+            replay(&rules.engine, &rules.renderer, identity, head, record, memory)
         }
         Admission::Refused(refusal) => Err(Rejection::refused(refusal)),
     };
-    (Next::Answer(answer.map_err(|why| why.of_record(&identity.id))), body)
+    Next::Answer(answer.map_err(|why| why.of_record(&identity.id)))
 }
 
 fn unidentified<B: Body>(why: Unidentified) -> Next<B> {

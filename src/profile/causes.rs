@@ -78,7 +78,8 @@ impl Rejection {
             }
             Refusal::InFlight => Self::in_flight(),
             Refusal::OutcomeUnknown => Self::outcome_unknown(),
-            Refusal::Store(error) => Self::store_unavailable(&error),
+            Refusal::Store(error) => Self::store_unavailable(error.kind()),
+            Refusal::NotAsked(kind) => Self::store_unavailable(kind),
             Refusal::LapsedBeforeStart => Self::lapsed_before_start(),
             Refusal::BeingReleased => Self::new(
                 RejectionKind::StoreUnavailable,
@@ -201,11 +202,11 @@ impl Rejection {
     pub(crate) fn unreadable_record(id: &RecordId, cause: impl Into<BoxError>) -> Self {
         let error = StoreError::new(StoreErrorKind::Unreadable, cause);
         telemetry::store_error(id, "claim", &error);
-        Self::store_unavailable(&error)
+        Self::store_unavailable(error.kind())
     }
 
-    fn store_unavailable(error: &StoreError) -> Self {
-        let cause = match error.kind() {
+    fn store_unavailable(kind: StoreErrorKind) -> Self {
+        let cause = match kind {
             StoreErrorKind::Full => "is full",
             StoreErrorKind::Unreadable => "holds an unreadable record for this key",
             StoreErrorKind::Unavailable | StoreErrorKind::Misconfigured => "is unavailable",

@@ -196,8 +196,7 @@ where
     let attempt = run.attempt().clone();
     let output = match run.call(|| work(attempt.clone())).await {
         Ok(output) => output,
-        Err(failure) => {
-            let error = run.fail(failure).await;
+        Err(error) => {
             // Every delivery would end here, so the consumer must not take it for a passing failure.
             let stuck = attempt.state().steps.stuck_at();
             return Err(stuck.map_or(RunError::Failed(error), |(name, why)| {

@@ -8,8 +8,8 @@ use crate::{
     engine::{
         attempt::Grant,
         host::Engine,
-        shared::{Role, Room, SharedAnswer, SharedMemory},
-        types::{Refusal, WorkspaceTag, telemetry},
+        shared::{ClaimEnd, Passage, Role, SharedAnswer, SharedMemory},
+        types::{OnStoreError, Refusal, WorkspaceTag, telemetry},
     },
     store::{Claim, ClaimOutcome, Record, RecordInfo, RecordState, StoreError, StoreErrorKind},
 };
@@ -32,7 +32,7 @@ pub(super) async fn ask(
             Role::Follower(answer) => answer,
         };
         // A leader makes two store calls at most. If it takes longer, nobody is polling its future.
-        let Ok(answer) = timeout(engine.store.timeout() * 2, answer).await else {
+        let Ok(answer) = timeout(engine.store.timeout * 2, answer).await else {
             return Box::pin(ask_alone(engine, claim, workspace)).await;
         };
         match answer {
@@ -41,9 +41,7 @@ pub(super) async fn ask(
             Ok(SharedAnswer::Existing(record, memory)) => {
                 return Ok(Claimed::Existing(record, memory));
             }
-            Ok(SharedAnswer::Failed(kind)) => {
-                return Err(Refusal::Store(StoreError::new(kind, "a duplicate's claim failed")));
-            }
+            Ok(SharedAnswer::Unavailable(kind)) => return Err(Refusal::NotAsked(kind)),
             Ok(SharedAnswer::Overloaded) => return Err(Refusal::StoreOverloaded),
             Err(_) => {}
         }
@@ -61,7 +59,8 @@ pub(super) async fn ask(
                 Some(memory.insert(Arc::default()).clone()),
             ))
         }
-        Err(Refusal::Store(error)) => Some(SharedAnswer::Failed(error.kind())),
+        Err(Refusal::Store(error)) => Some(SharedAnswer::Unavailable(error.kind())),
+        Err(Refusal::NotAsked(kind)) => Some(SharedAnswer::Unavailable(*kind)),
         Err(Refusal::StoreOverloaded) => Some(SharedAnswer::Overloaded),
         Err(_) => None,
     });
@@ -75,13 +74,14 @@ pub(super) async fn resume(
     workspace: WorkspaceTag,
     seen: &RecordInfo,
 ) -> Result<Grant, Refusal> {
-    check_room(engine, claim).await?;
-    if engine.undo.forbids_takeover(claim.id()) {
+    if pass_gate(engine, claim, workspace).await?.is_some()
+        || engine.releases.forbids_takeover(claim.id())
+    {
         return Err(Refusal::Changed);
     }
     let record = seen.record();
     let call = async {
-        Ok(match engine.store.resume(claim, seen).await?.applied() {
+        Ok(match engine.store.calls(workspace).resume(claim, seen).await?.applied() {
             true => ClaimOutcome::granted_with_steps(
                 record.attempt().saturating_add(1),
                 record.steps().cloned(),
@@ -97,13 +97,26 @@ pub(super) async fn resume(
     }
 }
 
-async fn check_room(engine: &Engine, claim: &Claim) -> Result<(), Refusal> {
-    match engine.undo.room() {
-        Room::Yes => Ok(()),
-        Room::IfStoreAnswers => {
-            engine.store.lookup(claim.id()).await.map(drop).map_err(Refusal::Store)
-        }
-        Room::No => Err(unavailable("it has yet to answer earlier claims")),
+/// Returns the record if the gate has had it looked up, and it is one that no claim could change.
+async fn pass_gate(
+    engine: &Engine,
+    claim: &Claim,
+    workspace: WorkspaceTag,
+) -> Result<Option<Record>, Refusal> {
+    const NOT_ASKED: Refusal = Refusal::NotAsked(StoreErrorKind::Unavailable);
+    let gate = &engine.store.gate;
+    match gate.passage(workspace) {
+        Passage::Claim => return Ok(None),
+        Passage::Overloaded => return Err(Refusal::StoreOverloaded),
+        // A request may run unprotected only once the store has failed that very request.
+        Passage::Silent if engine.settings.on_store_error == OnStoreError::RunUnprotected => {}
+        Passage::Silent => return Err(NOT_ASKED),
+        Passage::LookFirst => {}
+    }
+    match engine.store.calls(workspace).lookup(claim.id()).await.map_err(Refusal::Store)? {
+        Some(record) if *record.state() != RecordState::Lapsed => Ok(Some(record)),
+        _ if gate.may_claim() => Ok(None),
+        _ => Err(NOT_ASKED),
     }
 }
 
@@ -112,26 +125,18 @@ async fn ask_alone(
     claim: &Claim,
     workspace: WorkspaceTag,
 ) -> Result<Claimed, Refusal> {
-    check_room(engine, claim).await?;
-    let (pace, under_way, sent_at) = (&engine.pace, engine.store.under_way(), Instant::now());
-    if !pace.allows(under_way) {
-        return Err(Refusal::StoreOverloaded);
+    if let Some(record) = pass_gate(engine, claim, workspace).await? {
+        return Ok(Claimed::Existing(record, None));
     }
     // An earlier claim of ours timed out and its release is pending, so do not take over.
-    let cautious =
-        engine.undo.forbids_takeover(claim.id()).then(|| claim.clone().with_takeover(false));
-    let claim = cautious.as_ref().unwrap_or(claim);
-    let claimed = send(engine, claim, workspace, engine.store.claim(claim)).await?;
-    match &claimed {
-        Claimed::Granted(_) => pace.note_granted(under_way, sent_at.elapsed()),
-        Claimed::Existing(record, _)
-            if *record.state() == RecordState::Lapsed && cautious.is_some() =>
-        {
-            return Err(Refusal::BeingReleased);
+    let is_guarded = engine.releases.forbids_takeover(claim.id());
+    let claim = if is_guarded { &claim.clone().with_takeover(false) } else { claim };
+    match send(engine, claim, workspace, engine.store.calls(workspace).claim(claim)).await? {
+        Claimed::Existing(record, _) if is_guarded && *record.state() == RecordState::Lapsed => {
+            Err(Refusal::BeingReleased)
         }
-        Claimed::Existing(..) => {}
+        claimed => Ok(claimed),
     }
-    Ok(claimed)
 }
 
 async fn send(
@@ -140,28 +145,38 @@ async fn send(
     workspace: WorkspaceTag,
     call: impl Future<Output = Result<ClaimOutcome, StoreError>>,
 ) -> Result<Claimed, Refusal> {
-    let sent_at = Instant::now();
-    let unanswered = Unanswered { engine, claim, workspace, sent_at };
-    let sent_at = engine.store.has_leases().then_some(sent_at);
+    let (gate, sent) = (&engine.store.gate, engine.store.gate.sending());
+    let unused = Unused { engine, claim, workspace, sent_at: sent.at };
+    let lease_start = engine.store.has_leases.then_some(sent.at);
     let claimed = match call.await {
-        // The process was paused, and another attempt may have run meanwhile.
-        Ok(ClaimOutcome::Granted { .. })
-            if sent_at.is_some_and(|at| at.elapsed() >= claim.lease()) =>
-        {
-            return Err(Refusal::LapsedBeforeStart);
+        Ok(outcome @ ClaimOutcome::Granted { .. }) => {
+            gate.note_claim(sent, ClaimEnd::Granted);
+            if lease_start.is_some_and(|at| at.elapsed() >= claim.lease()) {
+                return Err(Refusal::LapsedBeforeStart);
+            }
+            Ok(read(engine, claim, outcome, lease_start)?)
         }
-        Ok(outcome) => {
-            engine.undo.note_answer(matches!(outcome, ClaimOutcome::Granted { .. }));
-            Ok(read(engine, claim, outcome, sent_at)?)
+        Ok(ClaimOutcome::Existing(record)) => {
+            gate.note_claim(sent, ClaimEnd::Found);
+            Ok(Claimed::Existing(record, None))
         }
-        Err(error) if error.may_have_applied() => return Err(Refusal::Store(error)),
-        Err(error) => Err(Refusal::Store(error)),
+        Err(error) if error.may_have_applied() => {
+            gate.note_claim(sent, ClaimEnd::Unanswered);
+            return Err(Refusal::Store(error));
+        }
+        Err(error) => {
+            if error.kind() == StoreErrorKind::Full {
+                gate.note_claim(sent, ClaimEnd::Full);
+            }
+            Err(Refusal::Store(error))
+        }
     };
-    std::mem::forget(unanswered);
+    // Either a run takes charge of the claim, or the store does not hold it.
+    std::mem::forget(unused);
     claimed
 }
 
-/// If this fails, the claim was granted and must be undone.
+/// If this fails, the claim was granted and must be released.
 pub(super) fn read(
     engine: &Engine,
     claim: &Claim,
@@ -184,17 +199,17 @@ pub(super) fn read(
     }
 }
 
-/// A claim that the store may hold with no run behind it. It is undone unless it is forgotten.
-struct Unanswered<'a> {
+/// A claim that the store may hold with no run behind it. Dropping this releases it.
+struct Unused<'a> {
     engine: &'a Engine,
     claim: &'a Claim,
     workspace: WorkspaceTag,
     sent_at: Instant,
 }
 
-impl Drop for Unanswered<'_> {
+impl Drop for Unused<'_> {
     fn drop(&mut self) {
-        self.engine.undo(self.claim, self.sent_at, self.workspace);
+        self.engine.release_unused(self.claim, self.sent_at, self.workspace);
     }
 }
 
@@ -213,10 +228,6 @@ fn decrypt_once(engine: &Engine, claim: &Claim, record: &mut Record) {
         *record =
             Record::new(*record.fingerprint(), record.attempt(), RecordState::Finished(clear));
     }
-}
-
-fn unavailable(cause: &'static str) -> Refusal {
-    Refusal::Store(StoreError::new(StoreErrorKind::Unavailable, cause))
 }
 
 #[cold]

@@ -18,7 +18,7 @@ use crate::{
 
 pub(super) fn untracked_claim(engine: &Engine, identity: &Identity) -> Result<Claim, StoreError> {
     let mut token = [0; 16];
-    if engine.store.has_leases() {
+    if engine.store.has_leases {
         // Processes restored from one snapshot would draw the same numbers from a generator of
         // their own, and each would take the other's claim for its own.
         getrandom::fill(&mut token)

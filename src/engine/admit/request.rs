@@ -89,16 +89,17 @@ async fn look(
     identity: &mut Identity,
     claim: &mut Claim,
 ) -> Result<Claimed, Refusal> {
+    let store = engine.store.calls(identity.workspace);
     // The first release may have stored this key under another id. If so, that record counts.
     if let Some(id) = identity.former_id.take()
-        && Box::pin(engine.store.lookup(&id)).await.map_err(Refusal::Store)?.is_some()
+        && store.lookup(&id).await.map_err(Refusal::Store)?.is_some()
     {
         identity.id = *id;
         *claim = new_claim(engine, identity).map_err(Refusal::Store)?;
     }
     if let Err(refusal) = check_limits(engine, identity) {
         // An engine that takes no new claims still replays.
-        return match Box::pin(engine.store.lookup(claim.id())).await.map_err(Refusal::Store)? {
+        return match store.lookup(claim.id()).await.map_err(Refusal::Store)? {
             Some(record) if *record.state() != RecordState::Lapsed => {
                 Ok(Claimed::Existing(record, None))
             }
@@ -108,7 +109,7 @@ async fn look(
     match engine.store.claim_at_once(claim) {
         Some(Ok(ClaimOutcome::Existing(record))) => Ok(Claimed::Existing(record, None)),
         Some(outcome) => ask::read(engine, claim, outcome.map_err(Refusal::Store)?, None)
-            .inspect_err(|_| engine.undo(claim, Instant::now(), identity.workspace)),
+            .inspect_err(|_| engine.release_unused(claim, Instant::now(), identity.workspace)),
         None => Box::pin(ask::ask(engine, claim, identity.workspace)).await,
     }
 }

@@ -12,7 +12,7 @@ use crate::{
     encryption::RecordCipher,
     engine::{
         host::{Engine, Host},
-        shared::{Allowance, Leaseholder, Renewal, Reservation},
+        shared::{Allowance, Calls, Leaseholder, Renewal, Reservation},
         types::{Exit, Facts, Settings, Verdict, WorkspaceTag, decide, telemetry},
     },
     format::Progress,
@@ -240,6 +240,10 @@ impl Attempt {
 
     pub(crate) fn state(&self) -> MutexGuard<'_, State> {
         lock(&self.inner.state)
+    }
+
+    pub(crate) fn store(&self) -> Calls<'_> {
+        self.engine().store.calls(self.workspace())
     }
 
     pub(crate) fn cipher(&self) -> RecordCipher<'_> {

@@ -43,7 +43,7 @@ impl<'a> OpenStep<'a> {
             attempt.mark_effect();
             return Ok((step, false));
         }
-        let guard = attempt.engine().undo.forbid_takeover(*attempt.record_id());
+        let guard = attempt.engine().releases.forbid_takeover(*attempt.record_id());
         attempt.state().steps.note_start(name, guard);
         save(attempt).await?;
         // The process may have been paused since the store's answer, or the attempt have ended.
@@ -161,7 +161,8 @@ impl OpenStep<'_> {
     /// Asks the store whether the transaction was committed.
     pub(crate) async fn confirm(&mut self) -> Result<bool, StepRefusal> {
         let (store, claim) = (&self.attempt.engine().store, self.attempt.claim());
-        let record = store.lookup(claim.id()).await.map_err(|_| StepRefusal::Unsaved)?;
+        let record =
+            self.attempt.store().lookup(claim.id()).await.map_err(|_| StepRefusal::Unsaved)?;
         // A lookup does not say whose record it found. A claim that is lost never comes back, so if
         // it holds now, it held then.
         let renewal = store.renew(claim).await.map_err(|_| StepRefusal::Unsaved)?;

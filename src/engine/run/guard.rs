@@ -9,6 +9,7 @@
 
 use std::panic::resume_unwind;
 
+use futures_util::TryFutureExt;
 use tokio::{runtime::Handle, time::Instant};
 use tracing::Instrument;
 
@@ -73,16 +74,19 @@ impl Run {
         Self { attempt, state, renewal: self.renewal.take(), caller }
     }
 
-    /// Calls the handler. Give its failure, now or later, to [`fail`](Self::fail).
-    pub(crate) fn call<F>(&mut self, handler: impl FnOnce() -> F) -> Handler<F> {
+    /// Calls the handler. If that fails, the run ends, and the error or the panic is passed on.
+    pub(crate) fn call<T, E, F: Future<Output = Result<T, E>>>(
+        &mut self,
+        handler: impl FnOnce() -> F,
+    ) -> impl Future<Output = Result<T, E>> {
         if matches!(self.state, State::Granted) {
             self.state = State::Working;
         }
         Handler::start(self.attempt.engine(), handler)
+            .or_else(|failure| Box::pin(self.hand_over().fail(failure)))
     }
 
-    /// Ends the run, and passes the error or the panic on.
-    pub(crate) async fn fail<E>(mut self, failure: Failure<E>) -> E {
+    async fn fail<T, E>(mut self, failure: Failure<E>) -> Result<T, E> {
         let is_detached_panic = matches!(failure, Failure::Panic(_)) && self.caller.has_left();
         self.decide_without_result(if is_detached_panic {
             Exit::DetachedPanic
@@ -92,7 +96,7 @@ impl Run {
         self.write().await;
         drop(self);
         match failure {
-            Failure::Error(error) => error,
+            Failure::Error(error) => Err(error),
             Failure::Panic(panic) => resume_unwind(panic),
         }
     }
@@ -112,7 +116,7 @@ impl Run {
 
     /// Ends a run whose handler will not be called. If the store does not answer, the drop sees to it.
     pub(crate) async fn cancel(&mut self) {
-        let (store, claim) = (&self.attempt.engine().store, self.attempt.claim());
+        let (store, claim) = (self.attempt.store(), self.attempt.claim());
         if matches!(self.state, State::Granted) && store.release(claim).await.is_ok() {
             self.state = State::Ended;
         }
@@ -177,7 +181,7 @@ impl Run {
     fn release_unused(&self) {
         let attempt = &self.attempt;
         attempt.state().end(Verdict::Free);
-        attempt.engine().undo(attempt.claim(), Instant::now(), attempt.workspace());
+        attempt.engine().release_unused(attempt.claim(), Instant::now(), attempt.workspace());
     }
 
     #[cold]
@@ -205,7 +209,7 @@ impl Run {
         let attempt = self.attempt.clone();
         // Without a lease nothing else would ever end the claim, so this cannot wait for a task
         // that a closing runtime would never run.
-        if !attempt.engine().store.has_leases() && last_write::try_at_once(&attempt, &mut write) {
+        if !attempt.engine().store.has_leases && last_write::try_at_once(&attempt, &mut write) {
             return;
         }
         let Ok(runtime) = Handle::try_current() else {
@@ -222,7 +226,7 @@ impl Run {
 
 /// Looks in the store for the record that the handler's own transaction was to write.
 async fn is_committed(attempt: &Attempt) -> bool {
-    let (store, claim) = (&attempt.engine().store, attempt.claim());
+    let (store, claim) = (attempt.store(), attempt.claim());
     let Ok(Some(record)) = store.lookup(claim.id()).await else { return false };
     let RecordState::Finished(found) = record.state() else { return false };
     // Another attempt may have stored the same bytes. Completing a finished record changes nothing,

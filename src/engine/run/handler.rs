@@ -22,14 +22,14 @@ pub(crate) fn is_inside_handler(engine: &Engine) -> bool {
     HANDLERS.try_with(|engines| engines.borrow().contains(&engine.address())).unwrap_or(false)
 }
 
-pub(crate) enum Failure<E> {
+pub(super) enum Failure<E> {
     Error(E),
     Panic(Box<dyn Any + Send>),
 }
 
 pin_project! {
     #[project = Projected]
-    pub(crate) enum Handler<F> {
+    pub(super) enum Handler<F> {
         Started { #[pin] future: F, engine: usize },
         // A service may panic before it has made its future.
         Panicked { panic: Box<dyn Any + Send> },

@@ -31,7 +31,7 @@ impl LastWrite {
 
 /// Returns whether the store answered.
 pub(super) async fn try_once(attempt: &Attempt, write: &mut LastWrite) -> bool {
-    let (store, claim) = (&attempt.engine().store, attempt.claim());
+    let (store, claim) = (attempt.store(), attempt.claim());
     loop {
         let response = match write {
             // A re-sent release or abandon does not apply, so their receipts prove nothing.

@@ -69,6 +69,10 @@ impl Drain {
 }
 
 impl OpenWork {
+    pub(crate) fn workspace(&self) -> WorkspaceTag {
+        self.workspace
+    }
+
     /// Counts the work as having no caller, and says how long it may go on.
     pub(crate) fn detach(&self) -> (Reservation, Duration) {
         (self.drain.count_detached(self.workspace), self.drain.deadline)

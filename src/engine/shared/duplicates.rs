@@ -29,7 +29,8 @@ pub(crate) type SharedMemory = Arc<Mutex<Reservation>>;
 #[derive(Clone)]
 pub(crate) enum SharedAnswer {
     Existing(Record, Option<SharedMemory>),
-    Failed(StoreErrorKind),
+    /// The store has failed the leader, or the gate has kept it from asking.
+    Unavailable(StoreErrorKind),
     Overloaded,
 }
 

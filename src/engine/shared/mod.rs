@@ -1,17 +1,18 @@
 //! What all the requests of one engine share.
 
+mod counts;
 mod drain;
 mod duplicates;
-mod pace;
+mod gate;
 mod quota;
+mod releases;
 mod renewer;
 mod timed_store;
-mod undo;
 
 pub(crate) use drain::{Drain, OpenWork};
 pub(crate) use duplicates::{Duplicates, Role, SharedAnswer, SharedMemory};
-pub(crate) use pace::Pace;
+pub(crate) use gate::{ClaimEnd, Passage};
 pub(crate) use quota::{Allowance, Quota, Reservation};
+pub(crate) use releases::{NoTakeover, Releases};
 pub(crate) use renewer::{Leaseholder, Renewal, Renewer};
-pub(crate) use timed_store::TimedStore;
-pub(crate) use undo::{NoTakeover, Room, Undo};
+pub(crate) use timed_store::{Calls, TimedStore};

@@ -1,15 +1,11 @@
 //! A limit that workspaces share, of which none can take the last quarter.
 
-use std::{
-    collections::HashMap,
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicUsize, Ordering::SeqCst},
-    },
+use std::sync::{
+    Arc, Mutex,
+    atomic::{AtomicUsize, Ordering::SeqCst},
 };
 
-use foldhash::fast::RandomState;
-
+use super::counts::Counts;
 use crate::{engine::types::WorkspaceTag, lock::lock};
 
 pub(crate) struct Quota {
@@ -18,7 +14,7 @@ pub(crate) struct Quota {
     uncounted: usize,
     /// Written only under the lock.
     total: AtomicUsize,
-    by_workspace: Mutex<HashMap<WorkspaceTag, usize, RandomState>>,
+    by_workspace: Mutex<Counts<WorkspaceTag>>,
 }
 
 /// One workspace's way to a [`Quota`].
@@ -44,7 +40,7 @@ impl Quota {
             limit,
             uncounted,
             total: AtomicUsize::new(0),
-            by_workspace: Mutex::default(),
+            by_workspace: Counts::new().into(),
         })
     }
 
@@ -78,7 +74,7 @@ impl Allowance<'_> {
     pub(crate) fn is_used_up(self) -> bool {
         let Self { quota, workspace } = self;
         let (total, share) = (quota.total.load(SeqCst), quota.share(workspace));
-        let own = || lock(&quota.by_workspace).get(&workspace).copied().unwrap_or(0);
+        let own = || lock(&quota.by_workspace).get(workspace);
         total >= quota.limit || (total >= share && own() >= share)
     }
 
@@ -86,13 +82,13 @@ impl Allowance<'_> {
         let Self { quota, workspace } = self;
         let more = amount - reservation.amount();
         let mut by_workspace = lock(&quota.by_workspace);
-        let own = by_workspace.get(&workspace).copied().unwrap_or(0);
+        let own = by_workspace.get(workspace);
         let room = (quota.limit.saturating_sub(quota.total.load(SeqCst)))
             .min(quota.share(workspace).saturating_sub(own));
         if more > room && !is_forced {
             return false;
         }
-        by_workspace.insert(workspace, own + more);
+        by_workspace.add(workspace, more);
         quota.total.fetch_add(more, SeqCst);
         let new = || Box::new(Reserved { quota: quota.clone(), workspace, amount: 0 });
         reservation.0.get_or_insert_with(new).amount = amount;
@@ -122,10 +118,7 @@ impl Reserved {
         self.amount = amount;
         let mut by_workspace = lock(&self.quota.by_workspace);
         self.quota.total.fetch_sub(less, SeqCst);
-        match by_workspace.get_mut(&self.workspace) {
-            Some(own) if *own > less => *own -= less,
-            _ => _ = by_workspace.remove(&self.workspace),
-        }
+        by_workspace.subtract(self.workspace, less);
     }
 }
 

@@ -30,7 +30,7 @@ pub(crate) trait Leaseholder: Send + Sync {
 }
 
 pub(crate) struct Renewer {
-    store: TimedStore,
+    store: Arc<TimedStore>,
     period: Duration,
     /// By runtime, so that one runtime's shutdown does not end another's renewals. A runtime is
     /// listed while its task runs.
@@ -51,7 +51,7 @@ pub(crate) struct Renewal {
 }
 
 impl Renewer {
-    pub(crate) fn new(store: TimedStore, lease: Duration) -> Arc<Self> {
+    pub(crate) fn new(store: Arc<TimedStore>, lease: Duration) -> Arc<Self> {
         Arc::new(Self { store, period: lease / 4, leases: Mutex::default() })
     }
 

@@ -1,178 +1,151 @@
-//! Gives store calls their timeout and their telemetry.
+//! Gives store calls their timeout and their telemetry, and tells the gate how each one went.
 
 use std::{
     any::Any,
-    future::poll_fn,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-    task::{Poll, ready},
+    sync::{Arc, Weak},
     time::Duration,
 };
 
-use futures_util::{FutureExt, future::lazy};
-use tokio::time::sleep;
+use futures_util::future::{BoxFuture, poll_immediate};
+use tokio::time::{Instant, sleep, timeout};
 
-use crate::engine::types::telemetry;
-use crate::store::{
-    Claim, ClaimOutcome, DynStore, MemoryStore, Receipt, Record, RecordId, RecordInfo, StepWrite,
-    StoreError, StoreErrorKind, StoredResponse,
+use super::gate::Gate;
+use crate::{
+    engine::types::{WorkspaceTag, telemetry},
+    store::{
+        Claim, ClaimOutcome, DynStore, MemoryStore, Receipt, Record, RecordId, RecordInfo,
+        StepWrite, StoreError, StoreErrorKind, StoredResponse,
+    },
 };
 
-const RENEW: &str = "renew";
+/// How often a silent store is asked whether it is back.
+const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 
-#[derive(Clone)]
 pub(crate) struct TimedStore {
+    pub(crate) gate: Gate,
+    pub(crate) timeout: Duration,
+    pub(crate) has_leases: bool,
     store: Arc<dyn DynStore>,
-    /// The same store, if it is so quick that boxing its calls would show.
+    /// The same store, if it is the one in memory. It never waits, so its two calls in every request
+    /// skip the box, the gate and the list of duplicates.
     memory: Option<MemoryStore>,
-    timeout: Duration,
-    has_leases: bool,
-    /// How many calls are waiting. Renewals do not count: they come in bursts, and go first.
-    waiting: Arc<AtomicUsize>,
+}
+
+/// The store, for calls on behalf of one workspace.
+#[derive(Clone, Copy)]
+pub(crate) struct Calls<'a> {
+    store: &'a Arc<TimedStore>,
+    /// `None` for calls that do not count as load.
+    workspace: Option<WorkspaceTag>,
 }
 
 type StoreResult<T> = Result<T, StoreError>;
 
 impl TimedStore {
-    pub(crate) fn new(store: Arc<impl DynStore + Any>, timeout: Duration) -> Self {
-        let memory = (&*store as &dyn Any).downcast_ref().cloned();
-        Self { has_leases: store.has_leases(), store, memory, timeout, waiting: Arc::default() }
+    pub(crate) fn new(store: Arc<impl DynStore + Any>, timeout: Duration) -> Arc<Self> {
+        let (memory, has_leases) =
+            ((&*store as &dyn Any).downcast_ref().cloned(), store.has_leases());
+        Arc::new(Self { gate: Gate::new(timeout), timeout, has_leases, store, memory })
     }
 
-    pub(crate) fn has_leases(&self) -> bool {
-        self.has_leases
+    pub(crate) fn calls(self: &Arc<Self>, workspace: WorkspaceTag) -> Calls<'_> {
+        Calls { store: self, workspace: Some(workspace) }
     }
 
-    pub(crate) fn under_way(&self) -> usize {
-        self.waiting.load(Relaxed)
-    }
-
-    pub(crate) fn timeout(&self) -> Duration {
-        self.timeout
+    /// Renewals are no load: they come in bursts, and the stores send them first.
+    pub(crate) async fn renew(self: &Arc<Self>, claim: &Claim) -> StoreResult<Receipt> {
+        let calls = Calls { store: self, workspace: None };
+        calls.send("renew", claim.id(), self.store.renew(claim)).await
     }
 
     /// `None` unless the store is the one in memory.
     pub(crate) fn claim_at_once(&self, claim: &Claim) -> Option<StoreResult<ClaimOutcome>> {
-        let memory = self.memory.as_ref()?;
-        let stopwatch = telemetry::Stopwatch::start();
-        let outcome = memory.claim_now(claim);
-        stopwatch.stop("claim");
-        if let Err(error) = &outcome {
-            telemetry::store_error(claim.id(), "claim", error);
-        }
-        Some(outcome)
-    }
-
-    pub(crate) fn claim<'a>(
-        &'a self,
-        claim: &'a Claim,
-    ) -> impl Future<Output = StoreResult<ClaimOutcome>> {
-        self.call("claim", claim.id(), self.store.claim(claim))
-    }
-
-    pub(crate) fn resume<'a>(
-        &'a self,
-        claim: &'a Claim,
-        seen: &'a RecordInfo,
-    ) -> impl Future<Output = StoreResult<Receipt>> {
-        self.call("resume", claim.id(), self.store.resume(claim, seen))
-    }
-
-    pub(crate) fn renew<'a>(
-        &'a self,
-        claim: &'a Claim,
-    ) -> impl Future<Output = StoreResult<Receipt>> {
-        self.call(RENEW, claim.id(), self.store.renew(claim))
-    }
-
-    pub(crate) fn complete<'a>(
-        &'a self,
-        claim: &'a Claim,
-        response: &'a StoredResponse,
-    ) -> impl Future<Output = StoreResult<Receipt>> {
-        let call = match &self.memory {
-            Some(memory) => lazy(|_| memory.complete_now(claim, response)).left_future(),
-            None => self.store.complete(claim, response).right_future(),
-        };
-        self.call("complete", claim.id(), call)
-    }
-
-    pub(crate) fn save_steps<'a>(
-        &'a self,
-        claim: &'a Claim,
-        write: &'a StepWrite,
-    ) -> impl Future<Output = StoreResult<Receipt>> {
-        self.call("save_steps", claim.id(), self.store.save_steps(claim, write))
-    }
-
-    pub(crate) fn release<'a>(
-        &'a self,
-        claim: &'a Claim,
-    ) -> impl Future<Output = StoreResult<Receipt>> {
-        self.call("release", claim.id(), self.store.release(claim))
-    }
-
-    pub(crate) fn abandon<'a>(
-        &'a self,
-        claim: &'a Claim,
-    ) -> impl Future<Output = StoreResult<Receipt>> {
-        self.call("abandon", claim.id(), self.store.abandon(claim))
-    }
-
-    pub(crate) fn lookup<'a>(
-        &'a self,
-        id: &'a RecordId,
-    ) -> impl Future<Output = StoreResult<Option<Record>>> {
-        self.call("lookup", id, self.store.lookup(id))
+        let (memory, stopwatch) = (self.memory.as_ref()?, telemetry::Stopwatch::start());
+        Some(stopwatch.stop("claim", claim.id(), memory.claim_now(claim)))
     }
 
     pub(crate) fn untimed(&self) -> &dyn DynStore {
         &*self.store
     }
+}
 
-    /// A call that answers at once costs no timer.
-    fn call<'a, T>(
-        &'a self,
+impl Calls<'_> {
+    pub(crate) async fn claim(self, claim: &Claim) -> StoreResult<ClaimOutcome> {
+        self.send("claim", claim.id(), self.store.store.claim(claim)).await
+    }
+
+    pub(crate) async fn resume(self, claim: &Claim, seen: &RecordInfo) -> StoreResult<Receipt> {
+        self.send("resume", claim.id(), self.store.store.resume(claim, seen)).await
+    }
+
+    pub(crate) async fn complete(
+        self,
+        claim: &Claim,
+        response: &StoredResponse,
+    ) -> StoreResult<Receipt> {
+        if let Some(memory) = &self.store.memory {
+            let stopwatch = telemetry::Stopwatch::start();
+            return stopwatch.stop("complete", claim.id(), memory.complete_now(claim, response));
+        }
+        self.send("complete", claim.id(), self.store.store.complete(claim, response)).await
+    }
+
+    pub(crate) async fn save_steps(self, claim: &Claim, write: &StepWrite) -> StoreResult<Receipt> {
+        self.send("save_steps", claim.id(), self.store.store.save_steps(claim, write)).await
+    }
+
+    pub(crate) async fn release(self, claim: &Claim) -> StoreResult<Receipt> {
+        self.send("release", claim.id(), self.store.store.release(claim)).await
+    }
+
+    pub(crate) async fn abandon(self, claim: &Claim) -> StoreResult<Receipt> {
+        self.send("abandon", claim.id(), self.store.store.abandon(claim)).await
+    }
+
+    pub(crate) async fn lookup(self, id: &RecordId) -> StoreResult<Option<Record>> {
+        self.send("lookup", id, self.store.store.lookup(id)).await
+    }
+
+    /// Boxed, so that the timer takes no room in the futures of every request.
+    fn send<'a, T: Send + 'a>(
+        self,
         name: &'static str,
         id: &'a RecordId,
-        mut call: impl Future<Output = StoreResult<T>> + Unpin,
-    ) -> impl Future<Output = StoreResult<T>> {
-        let (stopwatch, mut timer) = (telemetry::Stopwatch::start(), None);
-        poll_fn(move |cx| {
-            let mut poll = call.poll_unpin(cx);
-            if poll.is_pending() {
-                let start = || {
-                    (
-                        Box::pin(sleep(self.timeout)),
-                        (name != RENEW).then(|| Waiting::on(&self.waiting)),
-                    )
-                };
-                ready!(timer.get_or_insert_with(start).0.as_mut().poll(cx));
-                let late = format!("no answer within {:?}", self.timeout);
-                poll = Poll::Ready(Err(StoreError::new(StoreErrorKind::Unavailable, late)));
+        mut call: BoxFuture<'a, StoreResult<T>>,
+    ) -> BoxFuture<'a, StoreResult<T>>
+    where
+        Self: 'a,
+    {
+        let Self { store, workspace } = self;
+        Box::pin(async move {
+            let (stopwatch, sent_at) = (telemetry::Stopwatch::start(), Instant::now());
+            // A call that is answered at once needs no timer, and so no runtime.
+            let result = match poll_immediate(&mut call).await {
+                Some(result) => result,
+                None => {
+                    let _under_way = workspace.map(|workspace| store.gate.count(workspace));
+                    timeout(store.timeout, call).await.unwrap_or_else(|_| Err(late(store.timeout)))
+                }
+            };
+            if !result.as_ref().is_err_and(|error| error.kind() == StoreErrorKind::Unavailable) {
+                store.gate.note_answer();
+            } else if store.gate.note_failure(sent_at) {
+                tokio::spawn(probe_while_silent(Arc::downgrade(store), *id));
             }
-            stopwatch.stop(name);
-            if let Poll::Ready(Err(error)) = &poll {
-                telemetry::store_error(id, name, error);
-            }
-            poll
+            stopwatch.stop(name, id, result)
         })
     }
 }
 
-struct Waiting<'a>(&'a AtomicUsize);
-
-impl<'a> Waiting<'a> {
-    fn on(count: &'a AtomicUsize) -> Self {
-        count.fetch_add(1, Relaxed);
-        Self(count)
+/// No request asks a silent store, so lookups in the background find out when it is back. None waits
+/// for the one before, which may hang on a dead connection.
+async fn probe_while_silent(store: Weak<TimedStore>, id: RecordId) {
+    while let Some(store) = store.upgrade().filter(|store| store.gate.is_silent()) {
+        tokio::spawn(async move { Calls { store: &store, workspace: None }.lookup(&id).await });
+        sleep(PROBE_INTERVAL).await;
     }
 }
 
-impl Drop for Waiting<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
-    }
+fn late(timeout: Duration) -> StoreError {
+    StoreError::new(StoreErrorKind::Unavailable, format!("no answer within {timeout:?}"))
 }

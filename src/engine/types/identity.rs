@@ -1,6 +1,6 @@
 //! A request, as far as the engine needs to know it.
 
-use std::{hash::BuildHasher, sync::LazyLock};
+use std::{hash::BuildHasher, num::NonZeroU64, sync::LazyLock};
 
 use foldhash::fast::RandomState;
 
@@ -26,14 +26,14 @@ impl Identity {
 
 /// Tells workspaces apart within this process. It is never stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct WorkspaceTag(u64);
+pub(crate) struct WorkspaceTag(NonZeroU64);
 
 impl WorkspaceTag {
     /// For a service with one workspace, which need leave nothing to others.
-    pub(crate) const SINGLE: Self = Self(0);
+    pub(crate) const SINGLE: Self = Self(NonZeroU64::MIN);
 
     pub(crate) fn of(workspace: &[u8]) -> Self {
         static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
-        Self(HASHER.hash_one(workspace) | 1)
+        Self(NonZeroU64::MIN.saturating_add(HASHER.hash_one(workspace) | 1))
     }
 }

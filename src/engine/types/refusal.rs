@@ -1,6 +1,6 @@
 //! Why a request does not run, or a step has no value. `profile` puts these in words.
 
-use crate::store::StoreError;
+use crate::store::{StoreError, StoreErrorKind};
 
 pub(crate) enum Refusal {
     Mismatch {
@@ -12,6 +12,8 @@ pub(crate) enum Refusal {
     OutcomeUnknown,
     /// The store failed a call of this request.
     Store(StoreError),
+    /// The store is in trouble, and this request did not ask it: the gate said no, or a duplicate asked.
+    NotAsked(StoreErrorKind),
     /// The grant came after the lease had ended, so another attempt may have run meanwhile.
     LapsedBeforeStart,
     /// The record has lapsed, but it may be an earlier claim of ours whose release is pending.

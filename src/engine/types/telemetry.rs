@@ -154,8 +154,13 @@ impl Stopwatch {
         }
     }
 
-    #[cfg_attr(not(feature = "metrics"), expect(unused_variables))]
-    pub(crate) fn stop(&self, call: &'static str) {
+    /// Reports the call's time and its error, and passes its result on.
+    pub(crate) fn stop<T>(
+        self,
+        call: &'static str,
+        id: &RecordId,
+        result: Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
         #[cfg(feature = "metrics")]
         {
             let seconds = self.started.elapsed();
@@ -171,5 +176,6 @@ impl Stopwatch {
                 other => record!(other),
             }
         }
+        result.inspect_err(|error| store_error(id, call, error))
     }
 }
