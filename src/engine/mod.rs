@@ -24,7 +24,7 @@ mod types;
 pub(crate) use admit::{Admission, admit, resumable, resume};
 pub use attempt::Attempt;
 pub(crate) use attempt::{
-    KeyBytes, MAX_STEP_NAME_BYTES, MAX_STEP_VALUE_BYTES, MAX_STEPS, OpenStep,
+    KeyBytes, MAX_STEP_NAME_BYTES, MAX_STEP_VALUE_BYTES, MAX_STEPS, OpenStep, Provenance,
 };
 pub(crate) use detach::{Caller, Detachable};
 pub(crate) use host::{Engine, Host};

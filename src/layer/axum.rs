@@ -40,10 +40,7 @@ impl<S: Sync> FromRequestParts<S> for Attempt {
     async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Self, Response> {
         head.extensions.get().cloned().ok_or_else(|| {
             let is_grpc = ContentType::of(&head.headers).is_grpc();
-            let mut response = if KEY_HEADERS.iter().any(|name| head.headers.contains_key(name)) {
-                tracing::error!(
-                    "a handler takes an `Attempt`, but no layer has covered its request"
-                );
+            let mut response = if report_uncovered_key(head) {
                 not_covered()
             } else {
                 let rejection = Rejection::bad_request(RequestError::KeyMissing(
@@ -62,8 +59,22 @@ impl<S: Sync> OptionalFromRequestParts<S> for Attempt {
     type Rejection = Infallible;
 
     async fn from_request_parts(head: &mut Parts, _: &S) -> Result<Option<Self>, Infallible> {
-        Ok(head.extensions.get().cloned())
+        let attempt = head.extensions.get().cloned();
+        // Some clients put a key on every request, and no profile covers a GET.
+        if attempt.is_none() && !head.method.is_safe() {
+            report_uncovered_key(head);
+        }
+        Ok(attempt)
     }
+}
+
+/// For a request without an attempt. Returns whether it has a key, which then protects nothing.
+fn report_uncovered_key(head: &Parts) -> bool {
+    let has_key = KEY_HEADERS.iter().any(|name| head.headers.contains_key(name));
+    if has_key {
+        tracing::error!("a handler takes an `Attempt`, but no layer has covered its request");
+    }
+    has_key
 }
 
 impl IntoResponseParts for Recording {

@@ -331,13 +331,13 @@ impl<St: IdempotencyStore> IdempotencyLayerBuilder<St> {
     ///
     /// The label holds the workspace, the key and the path as text, until the record is finished. It leaves
     /// out a workspace that is a credential, or part of one. A finished record lasts one TTL, and a time
-    /// below the TTL counts as the TTL. A request that breaks off after a step, or in a takeover, stays
+    /// below the TTL counts as the TTL. A request that fails after an effect, or in a takeover, stays
     /// unfinished, even where [`on_failure`](Self::on_failure) or [`record_if`](Self::record_if) would
-    /// record that. A 4xx from a handler that has passed all its saved steps is a refusal, and is recorded
-    /// if those say so.
+    /// record that. They still apply to a 4xx from a handler that knows what has been done: none of its
+    /// steps failed, and in a takeover it has finished one that no earlier attempt had.
     ///
-    /// The layer knows a credential by finding it in the request's headers. It cannot know one that you have
-    /// decoded, such as a Basic user name that serves as an API key, so make the account's id the workspace.
+    /// The layer knows a credential by finding it in the request's headers. For any other, such as a Basic
+    /// user name that serves as an API key, use [`Workspace::secret`].
     ///
     /// Turn it on only once every instance has 0.1.2 or later. An older one never runs a live tracked record as
     /// new, but cannot serve it properly either:

@@ -10,7 +10,7 @@ use tower_service::Service;
 
 use super::{future::Served, provisional::revise_covered, rules::Rules};
 use crate::{
-    engine::{Misuse, Outcome, Run, StepRefusal},
+    engine::{Misuse, Outcome, Provenance, Run, StepRefusal},
     header::IDEMPOTENCY_UNPROTECTED,
     profile::Rejection,
     request::Wire,
@@ -34,8 +34,9 @@ where
 {
     let wire = Wire::of(&head);
     let outer = head.extensions.insert(run.attempt().for_request());
-    let is_claimed_further_out =
-        outer.is_some_and(|it| it.is_original() && it.key() == run.attempt().key());
+    let is_claimed_further_out = outer.is_some_and(|it| {
+        it.provenance() == Provenance::Original && it.key() == run.attempt().key()
+    });
     let request = Request::from_parts(head, body);
     Box::pin(async move {
         if !is_ready && let Err(error) = poll_fn(|cx| inner.poll_ready(cx)).await {

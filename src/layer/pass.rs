@@ -10,7 +10,10 @@ use super::{
     future::{ResponseFuture, Revision},
     rules::Rules,
 };
-use crate::{engine::Attempt, request::copy_of_head};
+use crate::{
+    engine::{Attempt, Provenance},
+    request::copy_of_head,
+};
 
 pub(super) fn pass<S, ReqBody, ResBody>(
     rules: &Arc<Rules>,
@@ -22,7 +25,7 @@ where
     ResBody: Body,
 {
     if request.extensions().get::<Attempt>().is_some() {
-        drop_foreign_attempt(&mut request);
+        settle_attempt(&mut request);
     }
     let revision = rules.has_own_form.then(|| Revision {
         rules: rules.clone(),
@@ -31,15 +34,17 @@ where
     ResponseFuture::passed(inner.call(request), revision)
 }
 
-/// A sub-request that copied its parent's extensions must not pass for the parent.
+/// Decides whether a request that has an attempt already keeps it. Without it, a handler whose key
+/// is optional would run its steps unsaved. But a sub-request that has only copied its parent's
+/// extensions must not pass for the parent.
 #[cold]
-fn drop_foreign_attempt<B>(request: &mut Request<B>) {
-    let head = copy_of_head(request);
-    let is_own = request.extensions().get::<Attempt>().is_some_and(|attempt| {
-        let rules = Rules::of(attempt).filter(|_| attempt.state().is_open());
-        rules.is_some_and(|rules| rules.reader.is_request_of(attempt, &head))
-    });
-    if !is_own {
-        request.extensions_mut().remove::<Attempt>();
+fn settle_attempt<B>(request: &mut Request<B>) {
+    let Some(attempt) = request.extensions_mut().remove::<Attempt>() else { return };
+    let is_own = attempt.provenance() != Provenance::Copy || {
+        let rules = Rules::of(&attempt).filter(|_| attempt.state().is_open());
+        rules.is_some_and(|rules| rules.reader.is_request_of(&attempt, &copy_of_head(request)))
+    };
+    if is_own {
+        request.extensions_mut().insert(attempt.for_request());
     }
 }

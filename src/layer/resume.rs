@@ -38,7 +38,8 @@ impl<St: IdempotencyStore> IdempotencyLayer<St> {
     /// }
     /// ```
     ///
-    /// The attempt's [key](Attempt::key) is the label's, and is empty if there is none.
+    /// `work` may also put the attempt in a request's extensions, and send that through the router. It
+    /// needs no key or credentials for the layer's sake.
     ///
     /// # Errors
     ///

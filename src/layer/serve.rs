@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     box_error::BoxError,
-    engine::{Admission, Attempt, Caller, Detachable, Identity, Run, admit},
+    engine::{Admission, Attempt, Caller, Detachable, Identity, Provenance, Run, admit},
     profile::Rejection,
     request::{Key, RequestBody, Unidentified},
     response::{ResponseBody, replay},
@@ -79,7 +79,7 @@ async fn decide<B: Body>(
     let outer =
         head.extensions.get::<Attempt>().filter(|it| it.state().is_open() && rules.made(it));
     identity.is_sub_request = outer.is_some();
-    if outer.is_some_and(|outer| is_same_record(outer, identity)) {
+    if outer.is_some_and(|outer| is_same_request(rules, outer, key, head, identity)) {
         return Next::Share;
     }
 
@@ -126,8 +126,9 @@ where
             ResponseFuture::passed(inner.call(Request::from_parts(head, body)), None).boxed()
         }
         Next::Pass => {
-            // Whatever its head says, this is not the request that had a key.
-            if head.extensions.get::<Attempt>().is_some_and(|outer| rules.made(outer)) {
+            // Whatever its head says, this is a sub-request of the one that had a key.
+            let is_parents = |it: &Attempt| rules.made(it) && it.provenance() == Provenance::Copy;
+            if head.extensions.get::<Attempt>().is_some_and(is_parents) {
                 head.extensions.remove::<Attempt>();
             }
             pass(rules, &mut inner, Request::from_parts(head, body)).boxed()
@@ -137,10 +138,22 @@ where
 }
 
 /// Whether a clone of this layer further out has claimed this very request. It may have been
-/// rewritten since.
-fn is_same_record(outer: &Attempt, identity: &Identity) -> bool {
+/// rewritten since, and so have another id where the endpoint is part of that.
+fn is_same_request(
+    rules: &Rules,
+    outer: &Attempt,
+    key: &Key,
+    head: &Parts,
+    identity: &Identity,
+) -> bool {
     let claim = outer.claim();
-    (*claim.id() == identity.id || Some(claim.id()) == identity.former_id.as_deref())
-        && (outer.is_original()
-            || claim.fingerprint().endpoint() == identity.fingerprint.endpoint())
+    let has_id = *claim.id() == identity.id || Some(claim.id()) == identity.former_id.as_deref();
+    if outer.provenance() == Provenance::Copy {
+        return has_id && claim.fingerprint().endpoint() == identity.fingerprint.endpoint();
+    }
+    let has_workspace = outer.workspace() == identity.workspace;
+    has_id
+        || (has_workspace
+            && outer.key() == key.as_bytes()
+            && rules.reader.is_request_of(outer, head))
 }

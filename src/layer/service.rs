@@ -14,9 +14,9 @@ use super::{
     answer::answer, future::ResponseFuture, pass::pass, routes::Routes, rules::Rules, serve::serve,
 };
 use crate::{
-    engine::{Attempt, Detachable},
+    engine::{Attempt, Detachable, Provenance},
     profile::Rejection,
-    request::RequestBody,
+    request::{Key, RequestBody},
     response::ResponseBody,
     store::IdempotencyStore,
 };
@@ -50,6 +50,18 @@ impl<S, St> Idempotency<S, St> {
     pub fn into_inner(self) -> S {
         self.inner
     }
+}
+
+/// Whether a reconciler has sent this request with its attempt, in place of the caller's own. It has
+/// the claim, and may lack the caller's key and credentials.
+fn is_being_resumed(rules: &Rules, head: &Parts, key: Option<&Key>) -> bool {
+    head.extensions.get::<Attempt>().is_some_and(|attempt| {
+        // A pending key is empty. Any other key makes this a sub-request, which needs its own claim.
+        let is_its_key = |key: &Key| key.as_bytes().is_empty() || key.as_bytes() == attempt.key();
+        attempt.provenance() == Provenance::Handed
+            && rules.made(attempt)
+            && key.is_none_or(is_its_key)
+    })
 }
 
 /// Whether another layer further out has claimed this request.
@@ -91,7 +103,7 @@ where
             return pass(rules, &mut self.inner, request.map(RequestBody::new));
         };
         let (head, body) = request.into_parts();
-        if !rules.reader.covers(&head) {
+        if !rules.reader.covers(&head) || is_being_resumed(rules, &head, key.as_ref().ok()) {
             return pass(rules, &mut self.inner, Request::from_parts(head, RequestBody::new(body)));
         }
         // The instance that was polled ready goes with the request, and so does its permit.

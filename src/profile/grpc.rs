@@ -4,7 +4,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header::CONTENT_TYPE};
 
 use super::rejection::{Rejection, RejectionKind};
-use crate::header::{GRPC_RETRY_PUSHBACK_MS, X_SHOULD_RETRY};
+use crate::header::GRPC_RETRY_PUSHBACK_MS;
 
 const STATUS: HeaderName = HeaderName::from_static("grpc-status");
 const MESSAGE: HeaderName = HeaderName::from_static("grpc-message");
@@ -53,12 +53,6 @@ pub(super) fn push_back(fields: &mut HeaderMap, wait: Option<std::time::Duration
         let millis = wait.map_or(-1, |wait| wait.as_millis() as i64);
         let _ = fields.try_insert(GRPC_RETRY_PUSHBACK_MS, millis.into());
     }
-}
-
-/// Whether `fields` stand for a rejection that asks for a retry. A `Status` has no extensions to say so.
-pub(crate) fn asks_for_retry(fields: &HeaderMap) -> bool {
-    fields.contains_key(REJECTION)
-        && fields.get(X_SHOULD_RETRY).is_some_and(|value| value == "true")
 }
 
 /// A trailers-only response.

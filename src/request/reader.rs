@@ -18,7 +18,7 @@ use super::{
 use crate::{
     body::Chunks,
     box_error::BoxError,
-    engine::{Attempt, Identity, Quota, WorkspaceTag},
+    engine::{Attempt, Identity, Provenance, Quota, WorkspaceTag},
     format::{Digest, Fingerprint, Label, RecordId},
 };
 
@@ -82,7 +82,7 @@ impl Reader {
     }
 
     fn has_endpoint_of(&self, attempt: &Attempt, head: &Parts) -> bool {
-        attempt.is_original()
+        attempt.provenance() == Provenance::Original
             || endpoint::digest(head, self.path.as_ref(), ContentType::of(&head.headers))
                 == attempt.claim().fingerprint().endpoint()
     }

@@ -122,7 +122,9 @@ impl<St: IdempotencyStore> Runner<St> {
     }
 
     /// Takes over a lapsed record without its message, as [the layer](crate::IdempotencyLayer::resume)
-    /// does. `work` gets no payload, so the job must save its input as its first step.
+    /// does. `work` gets no payload, so the job must save its input as its first step. Put the key in
+    /// that too if the job needs it, and it may be binary or over 255 characters: the attempt's
+    /// [key](Attempt::key) is then empty or cut.
     ///
     /// # Errors
     ///

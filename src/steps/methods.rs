@@ -98,19 +98,12 @@ impl Attempt {
         Fut: Future<Output = Result<T, E>>,
         T: Serialize + DeserializeOwned,
     {
-        report(self, name, async {
-            let (mut step, is_due) = OpenStep::enter_once(self, name).await?;
-            if is_due {
-                let json = json::encode(&work().await.map_err(NoValue::Failed)?);
-                step.keep(json).await?;
-            }
-            Ok(step.value()?)
-        })
-        .await
+        self.step_once_unless(name, work, |_| false).await
     }
 
     /// A [`step_once`](Self::step_once) that may run again after an error for which `had_no_effect`
-    /// holds, such as a refused connection.
+    /// holds, such as a refused connection. If the request has had no other effect, its failure then
+    /// frees the key.
     ///
     /// ```
     /// # use std::io::{Error, ErrorKind};
@@ -135,12 +128,24 @@ impl Attempt {
         Fut: Future<Output = Result<T, E>>,
         T: Serialize + DeserializeOwned,
     {
-        let error = match self.step_once(name, work).await {
-            Err(StepError::Failed(error)) if had_no_effect(&error) => error,
-            result => return result,
-        };
-        self.clear_step(name).await?;
-        Err(StepError::Failed(error))
+        report(self, name, async {
+            let (mut step, is_due) = OpenStep::enter_once(self, name).await?;
+            if is_due {
+                let outcome = work().await.map(|value| json::encode(&value));
+                match outcome {
+                    Ok(json) => step.keep(json).await?,
+                    Err(error) => {
+                        // Nothing is awaited before the step is cleared, so a drop cannot come between.
+                        if had_no_effect(&error) {
+                            step.clear().await?;
+                        }
+                        return Err(NoValue::Failed(error));
+                    }
+                }
+            }
+            Ok(step.value()?)
+        })
+        .await
     }
 
     /// Says that a step whose outcome is unknown, or whose value was not kept, succeeded with
@@ -173,7 +178,7 @@ impl Attempt {
     ///
     /// [As a step's](StepError::Rejected), or `step_invalid` if the step has succeeded.
     pub async fn clear_step(&self, name: &str) -> Result<(), Rejection> {
-        let clear = async { Ok(OpenStep::enter(self, name).await?.clear().await?) };
+        let clear = async { Ok(OpenStep::enter_noted(self, name).await?.clear().await?) };
         report(self, name, clear).await.map_err(rejection)
     }
 }

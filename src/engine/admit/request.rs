@@ -11,13 +11,14 @@ use super::{
 };
 use crate::{
     engine::{
-        attempt::{Grant, KeyBytes},
+        attempt::{Grant, KeyBytes, step_writes},
         detach::Caller,
         host::{Engine, Host},
         run::Run,
         shared::SharedMemory,
         types::{Backoff, Identity, OnMismatch, OnStoreError, Refusal},
     },
+    format::Label,
     store::{
         Claim, ClaimOutcome, Record, RecordId, RecordState, StoreError, StoreErrorKind,
         StoredResponse,
@@ -75,12 +76,24 @@ pub(crate) async fn admit(
         }
     };
 
-    // A takeover keeps the first attempt's label.
-    if grant.progress.label.is_none() {
-        grant.progress.label = identity.label.take();
+    // A new record has its label from the claim, and a takeover keeps the first attempt's.
+    let mut label = identity.label.take().filter(|_| grant.progress.label.is_none());
+    if grant.number <= 1 && label.is_some() {
+        grant.progress.label = label.take();
     }
-    let key = std::mem::take(key);
-    Admission::Run(start_run(host.clone(), caller, key, identity.workspace, claim, grant))
+    let run =
+        start_run(host.clone(), caller, std::mem::take(key), identity.workspace, claim, grant);
+    match label {
+        Some(label) => Admission::Run(Box::pin(add_label(run, label)).await),
+        None => Admission::Run(run),
+    }
+}
+
+/// For a record from before tracking. If this write fails, the attempt's next one carries the label.
+async fn add_label(run: Run, label: Box<Label>) -> Run {
+    run.attempt().state().steps.add_label(label);
+    let _ = step_writes::try_once(run.attempt()).await;
+    run
 }
 
 /// Makes one try at the claim.

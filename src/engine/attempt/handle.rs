@@ -13,7 +13,7 @@ use crate::{
     engine::{
         host::{Engine, Host},
         shared::{Allowance, Calls, Leaseholder, Renewal, Reservation},
-        types::{Exit, Facts, Settings, Verdict, WorkspaceTag, decide, telemetry},
+        types::{Exit, Facts, OnFailure, Settings, Verdict, WorkspaceTag, decide, telemetry},
     },
     format::Progress,
     lock::lock,
@@ -42,14 +42,25 @@ pub(crate) type KeyBytes = SmallVec<[u8; 40]>;
 /// ```
 pub struct Attempt {
     inner: Arc<Inner>,
-    /// Whether this very value was put in the request. Middleware moves a request's extensions, while
-    /// a sub-request gets a copy, and nothing else tells the two apart.
-    is_original: bool,
+    provenance: Provenance,
+}
+
+/// How an [`Attempt`] value came to be in a request. Middleware moves a request's extensions, while a
+/// sub-request gets a copy, and nothing else tells the two apart.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Provenance {
+    /// A runner or a reconciler gave it to the application, which alone can put it in a request.
+    Handed,
+    /// A layer put this very value in the request.
+    Original,
+    Copy,
 }
 
 impl Clone for Attempt {
     fn clone(&self) -> Self {
-        Self { inner: self.inner.clone(), is_original: false }
+        let is_handed = self.provenance == Provenance::Handed;
+        let provenance = if is_handed { Provenance::Handed } else { Provenance::Copy };
+        Self { inner: self.inner.clone(), provenance }
     }
 }
 
@@ -86,6 +97,10 @@ impl Host for Keyless {
 
 impl Attempt {
     /// The key as the caller sent it, without Structured Field quotes.
+    ///
+    /// A [resumed](crate::Runner::resume) attempt has only its record's label to go by. Its key is cut at
+    /// 255 characters, and is empty if it was not UTF-8 or the record has no label. Its
+    /// [record's id](Self::record_id) and its provider keys are always the first attempt's.
     pub fn key(&self) -> &[u8] {
         &self.inner.key
     }
@@ -135,7 +150,8 @@ impl Attempt {
     ///
     /// From then on, a failure that would have freed the key leaves it bound to this request. The
     /// retry is then a [takeover](Self::is_takeover), or is [refused](crate::OnLapse::Reject). A
-    /// failure that is recorded, or that uses up the key, stays so.
+    /// failure that the settings save is still saved, unless the request is
+    /// [tracked](crate::IdempotencyLayerBuilder::track_unfinished).
     ///
     /// ```
     /// # use http::StatusCode;
@@ -152,6 +168,28 @@ impl Attempt {
     /// ```
     pub fn mark_effect(&self) {
         self.state().mark_effect();
+    }
+
+    /// Takes back this attempt's [mark](Self::mark_effect), after an error which proves that nothing
+    /// happened, such as a refused connection. A failure then frees the key again.
+    ///
+    /// There is one mark, however often it was made, so clear it only if none of the calls took effect.
+    /// It does not take back a step, or what an earlier attempt did.
+    ///
+    /// ```
+    /// # use std::io::{Error, ErrorKind};
+    /// # async fn charge() -> Result<(), Error> { Ok(()) }
+    /// async fn pay(attempt: tower_idempotency::Attempt) -> Result<(), Error> {
+    ///     attempt.mark_effect();
+    ///     charge().await.inspect_err(|error| {
+    ///         if error.kind() == ErrorKind::ConnectionRefused {
+    ///             attempt.clear_effect();
+    ///         }
+    ///     })
+    /// }
+    /// ```
+    pub fn clear_effect(&self) {
+        self.state().clear_effect();
     }
 
     /// A key for a call to another API, in the form of a UUID.
@@ -206,16 +244,15 @@ impl Attempt {
     ) -> Self {
         let state = State::new(sent_at.map(|at| at + claim.lease()), progress).into();
         let inner = Arc::new(Inner { host, key, workspace, claim, number, is_resumed, state });
-        Self { inner, is_original: false }
+        Self { inner, provenance: Provenance::Handed }
     }
 
     pub(crate) fn for_request(&self) -> Self {
-        Self { inner: self.inner.clone(), is_original: true }
+        Self { inner: self.inner.clone(), provenance: Provenance::Original }
     }
 
-    /// Whether it came with the request that it was made for, however that was rewritten.
-    pub(crate) fn is_original(&self) -> bool {
-        self.is_original
+    pub(crate) fn provenance(&self) -> Provenance {
+        self.provenance
     }
 
     pub(crate) fn is_keyless(&self) -> bool {
@@ -272,11 +309,12 @@ impl Attempt {
     pub(crate) fn verdict(&self, state: &State, exit: Exit) -> Verdict {
         let facts = Facts {
             is_takeover: self.is_takeover(),
-            is_resumed: self.inner.is_resumed,
-            is_tracked: self.claim().is_tracked(),
+            is_tracked: self.claim().is_tracked() || self.inner.is_resumed,
             ..state.facts()
         };
-        decide(exit, self.engine().settings.on_failure, facts)
+        // `on_failure` says what callers get. A reconciler's failure is there to be tried again.
+        let on_failure = self.engine().settings.on_failure;
+        decide(exit, if self.inner.is_resumed { OnFailure::Lapse } else { on_failure }, facts)
     }
 }
 

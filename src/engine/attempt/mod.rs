@@ -15,7 +15,7 @@ mod step_log;
 pub(crate) mod step_writes;
 
 pub use handle::Attempt;
-pub(crate) use handle::{Grant, KeyBytes};
+pub(crate) use handle::{Grant, KeyBytes, Provenance};
 pub(crate) use state::Commit;
 pub(crate) use step::OpenStep;
 pub(crate) use step_log::{MAX_STEP_NAME_BYTES, MAX_STEP_VALUE_BYTES, MAX_STEPS};

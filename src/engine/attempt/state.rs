@@ -12,7 +12,8 @@
 //! Lease    Until ------> Until (later) ---------------------> Lost <------ Endless
 //!
 //!                 mark_effect
-//! Effect   None --------------> Marked
+//! Effect   None <-------------> Marked
+//!                 clear_effect
 //!
 //!                 begin_commit         expect_commit                finish_commit
 //! Commit   None ---------------> Begun ---------------> Expected ----------------> Done
@@ -56,6 +57,7 @@ enum Lease {
     Lost,
 }
 
+/// The handler's own mark. The steps keep account of their effects themselves.
 #[derive(Clone, Copy, PartialEq)]
 enum Effect {
     None,
@@ -138,8 +140,12 @@ impl State {
         self.effect = Effect::Marked;
     }
 
+    pub(super) fn clear_effect(&mut self) {
+        self.effect = Effect::None;
+    }
+
     pub(crate) fn has_effect(&self) -> bool {
-        self.effect == Effect::Marked
+        self.effect == Effect::Marked || self.steps.has_effect()
     }
 
     pub(crate) fn commit(&self) -> Commit {
@@ -171,8 +177,7 @@ impl State {
     pub(super) fn facts(&self) -> Facts {
         Facts {
             has_effect: self.has_effect(),
-            has_steps: self.steps.has_any(),
-            is_behind: self.steps.is_behind(),
+            has_new_step: self.steps.has_new_step(),
             has_failed_step: self.steps.is_stopped_in_step(),
             has_unresolved_step: self.steps.is_unresolved(),
             is_unconfirmed: self.commit.is_unconfirmed(),

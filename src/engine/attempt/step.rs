@@ -21,9 +21,23 @@ pub(crate) struct OpenStep<'a> {
 }
 
 impl<'a> OpenStep<'a> {
+    /// Enters a step that is stored only once it has succeeded. It counts as an effect from the start.
     pub(crate) async fn enter(attempt: &'a Attempt, name: &'a str) -> Result<Self, StepRefusal> {
-        attempt.mark_effect();
-        Self::enter_unmarked(attempt, name).await
+        attempt.state().steps.note_effect();
+        Self::open(attempt, name).await
+    }
+
+    /// Enters a step whose note in the log says whether it may have had an effect.
+    pub(crate) async fn enter_noted(
+        attempt: &'a Attempt,
+        name: &'a str,
+    ) -> Result<Self, StepRefusal> {
+        Self::open(attempt, name).await.inspect_err(|why| {
+            // Code that does not fit its steps must not free the key.
+            if !matches!(why, StepRefusal::Unsaved) {
+                attempt.state().steps.note_effect();
+            }
+        })
     }
 
     /// Enters a `step_once`. If it is due, has the store note its start and returns `true`: call the
@@ -34,13 +48,8 @@ impl<'a> OpenStep<'a> {
         attempt: &'a Attempt,
         name: &'a str,
     ) -> Result<(Self, bool), StepRefusal> {
-        let step = Self::enter_unmarked(attempt, name).await.inspect_err(|why| {
-            if !matches!(why, StepRefusal::Unsaved) {
-                attempt.mark_effect();
-            }
-        })?;
+        let step = Self::enter_noted(attempt, name).await?;
         if !step.is_due()? {
-            attempt.mark_effect();
             return Ok((step, false));
         }
         let guard = attempt.engine().releases.forbid_takeover(*attempt.record_id());
@@ -51,11 +60,10 @@ impl<'a> OpenStep<'a> {
         if state.is_lease_lost() || !state.steps.use_start() {
             return Err(StepRefusal::ClaimLost);
         }
-        state.mark_effect();
         Ok((step, true))
     }
 
-    async fn enter_unmarked(attempt: &'a Attempt, name: &'a str) -> Result<Self, StepRefusal> {
+    async fn open(attempt: &'a Attempt, name: &'a str) -> Result<Self, StepRefusal> {
         if attempt.state().commit() != Commit::None {
             return Err(StepRefusal::Misuse(Misuse::AfterCommit));
         }
@@ -107,10 +115,11 @@ impl<'a> OpenStep<'a> {
 
     /// Takes back the start of a step that is known to have had no effect.
     pub(crate) async fn clear(self) -> Result<(), StepRefusal> {
+        let guard = self.attempt.engine().releases.forbid_takeover(*self.attempt.record_id());
         {
             let steps = &mut self.attempt.state().steps;
             match steps.current() {
-                Some(StepState::Started) => steps.set(self.name, None),
+                Some(StepState::Started) => steps.clear_start(guard),
                 Some(_) => return Err(StepRefusal::Misuse(Misuse::NotUnknown)),
                 None => {}
             }

@@ -26,6 +26,10 @@ pub(crate) struct StepLog {
     /// It is written again with the steps.
     label: Option<Box<Label>>,
     steps: Vec<Step>,
+    /// How many of them earlier attempts had finished.
+    inherited: usize,
+    /// Whether this attempt has entered a step that may act without leaving a note here.
+    has_unnoted_effect: bool,
     /// How many of them the handler has passed in this attempt.
     passed: usize,
     position: Position,
@@ -58,14 +62,16 @@ enum Start {
     Settled,
     /// It is on its way to the store, and its closure has not been called.
     Unused(NoTakeover),
-    /// Its closure will not be called, but the store may still hold the note.
+    /// Its closure will not be called or had no effect, but the store may still hold the note.
     Withdrawn(#[expect(dead_code, reason = "held for its drop")] NoTakeover),
 }
 
 impl LazyStepLog {
     pub(super) fn resuming(Progress { label, steps }: Progress) -> Self {
         let has_any = label.is_some() || !steps.is_empty();
-        Self(has_any.then(|| Box::new(StepLog { label, steps, ..StepLog::default() })))
+        let inherited =
+            steps.iter().filter(|step| matches!(step.state, StepState::Done(_))).count();
+        Self(has_any.then(|| Box::new(StepLog { label, steps, inherited, ..StepLog::default() })))
     }
 }
 
@@ -85,6 +91,11 @@ impl DerefMut for LazyStepLog {
 }
 
 impl StepLog {
+    /// Gives a record that has none a label, with the next write.
+    pub(crate) fn add_label(&mut self, label: Box<Label>) {
+        (self.label, self.written) = (Some(label), self.written + 1);
+    }
+
     pub(crate) fn enter(&mut self, name: &str) -> Result<(), Misuse> {
         match &self.position {
             Position::Inside(other) => return Err(Misuse::Overlaps(other.clone())),
@@ -134,6 +145,12 @@ impl StepLog {
             self.start = Start::Settled;
         }
         is_unused
+    }
+
+    /// Removes the note of a step that is known to have had no effect.
+    pub(crate) fn clear_start(&mut self, guard: NoTakeover) {
+        self.start = Start::Unused(guard);
+        self.withdraw_start();
     }
 
     /// Takes back a start whose closure has not been called, if there is one.
@@ -195,12 +212,19 @@ impl StepLog {
         self.refused.clone()
     }
 
-    pub(crate) fn has_any(&self) -> bool {
-        !self.steps.is_empty() || self.is_stopped_in_step()
+    pub(crate) fn note_effect(&mut self) {
+        self.has_unnoted_effect = true;
     }
 
-    pub(crate) fn is_behind(&self) -> bool {
-        self.passed < self.steps.len()
+    /// Whether a step that this attempt has entered may have had an effect.
+    pub(super) fn has_effect(&self) -> bool {
+        let has_entered = self.passed > 0 || self.is_stopped_in_step();
+        let unused = usize::from(matches!(self.start, Start::Unused(_)));
+        self.has_unnoted_effect || (has_entered && self.steps.len() > unused)
+    }
+
+    pub(super) fn has_new_step(&self) -> bool {
+        self.passed > self.inherited
     }
 
     /// Whether the last step that was entered has failed, or a task is still in it.

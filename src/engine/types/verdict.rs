@@ -1,21 +1,25 @@
-//! The one decision on how an attempt ends: record its result, free its key, or lapse.
+//! The one decision on how an attempt ends. "Failures" in `docs/layer.md` gives users the same rules.
+//!
+//! 1. A success is saved, and so is a response that the handler says to keep.
+//! 2. A failure is saved if the settings ask for that, and it is final.
+//! 3. Otherwise the claim lapses if anything may have happened. If not, the key is free.
 
 use super::{options::OnFailure, telemetry::Lapse};
 
 /// How the work under a claim stopped.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Exit {
-    /// With a result that is to be kept, whatever else is known.
+    /// The handler asked to keep its result.
     Keep,
-    /// With the word that nothing is to be kept.
+    /// The handler asked to release the key.
     Release,
-    /// With a response, and no word on it. `is_recorded` is what the settings say of its status.
+    /// The handler left its response to the settings. `is_recorded` is what they say of its status.
     Response { status: u16, is_recorded: bool },
-    /// With an answer that asks the caller to try again, and so must not be the last.
+    /// The response asks the caller to try again.
     TryAgain { is_server_error: bool },
-    /// With an error or a panic, which leave nothing to replay.
+    /// The handler returned an error or panicked, which leaves nothing to replay.
     Error,
-    /// With a panic after the caller had left. Moving the work to a task may have caused it, as
+    /// It panicked after its caller had left. Moving the work to a task may have caused it, as
     /// when a task-local is gone.
     DetachedPanic,
     /// It was dropped, at its deadline or with its runtime.
@@ -25,16 +29,13 @@ pub(crate) enum Exit {
 /// What is known of an attempt as it ends.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Facts {
+    /// It has marked an effect, or taken a step that may have had one.
     pub(crate) has_effect: bool,
     pub(crate) is_takeover: bool,
-    /// A reconciler began it, and no caller.
-    pub(crate) is_resumed: bool,
     pub(crate) is_tracked: bool,
-    /// It has entered a step, or an earlier attempt has saved one.
-    pub(crate) has_steps: bool,
-    /// It has not come as far as an earlier attempt's saved steps.
-    pub(crate) is_behind: bool,
-    /// The last step that was entered has not succeeded.
+    /// It has finished a step that no earlier attempt had, and so knows all that those did.
+    pub(crate) has_new_step: bool,
+    /// The last step that it entered has not succeeded.
     pub(crate) has_failed_step: bool,
     /// A step is unknown, does not fit or is not stored.
     pub(crate) has_unresolved_step: bool,
@@ -55,47 +56,61 @@ pub(crate) enum Verdict {
 }
 
 pub(crate) fn decide(exit: Exit, on_failure: OnFailure, facts: Facts) -> Verdict {
-    use Verdict::{Fail, Free, Record};
-    const LAPSE: Verdict = Verdict::Lapse(Lapse::Failure);
+    let saved = match exit {
+        Exit::Keep | Exit::Response { status: ..400, is_recorded: true } => Some(Verdict::Record),
+        _ => wanted(exit, on_failure, facts).filter(|_| is_final(exit, on_failure, facts)),
+    };
+    match saved {
+        // The handler's rows may be gone, and then no record must stand for them.
+        Some(_) if facts.is_unconfirmed => Verdict::Lapse(Lapse::Failure),
+        Some(verdict) => verdict,
+        None => may_have_happened(exit, on_failure, facts).map_or(Verdict::Free, Verdict::Lapse),
+    }
+}
 
-    // Only a handler that has seen what was done can refuse the request for good.
-    let is_refusal = matches!(exit, Exit::Response { status: ..500, .. })
+/// How the settings would have a failure saved, if at all.
+fn wanted(exit: Exit, on_failure: OnFailure, facts: Facts) -> Option<Verdict> {
+    match (exit, on_failure) {
+        (Exit::Release | Exit::TryAgain { .. } | Exit::CutOff, _) => None,
+        (Exit::Response { is_recorded: true, .. }, _) => Some(Verdict::Record),
+        (_, OnFailure::Release | OnFailure::Lapse) => None,
+        // The caller is meant to send the same request again, and so the same key.
+        (Exit::Response { status: 401 | 429, .. }, OnFailure::Replay) => None,
+        (Exit::Response { status: 307 | 308, .. }, OnFailure::Replay) if !facts.has_effect => None,
+        (Exit::Response { .. }, OnFailure::Replay) => Some(Verdict::Record),
+        (_, OnFailure::Replay | OnFailure::Reject) => Some(Verdict::Fail),
+    }
+}
+
+/// Whether a failure can be saved without hiding work that someone should finish.
+fn is_final(exit: Exit, on_failure: OnFailure, facts: Facts) -> bool {
+    if facts.has_unresolved_step {
+        return false;
+    }
+    let has_begun = facts.has_effect || facts.is_takeover;
+    let is_meant_to_be_finished =
+        facts.is_tracked || (on_failure == OnFailure::Lapse && facts.has_failed_step);
+    // A handler can turn a request down for good only if it knows what has been done.
+    let is_informed_refusal = matches!(exit, Exit::Response { status: ..500, .. })
         && !facts.has_failed_step
-        && !facts.is_behind;
-    let is_begun = facts.is_takeover || (facts.has_steps && facts.has_effect);
-    // To record such a failure would hide half-done work from whoever looks for it.
-    let is_half_done = facts.is_resumed || (facts.is_tracked && is_begun && !is_refusal);
-    let on_failure = match on_failure {
-        OnFailure::Replay | OnFailure::Reject if is_half_done => OnFailure::Lapse,
-        other => other,
-    };
-    let verdict = match (exit, on_failure) {
-        (Exit::CutOff, _) => Verdict::Lapse(Lapse::CutOff),
-        (Exit::Keep, _) => Record,
-        (Exit::TryAgain { is_server_error: true }, OnFailure::Lapse) => LAPSE,
-        (Exit::Release | Exit::TryAgain { .. }, _) => Free,
-        (Exit::Response { status: ..400, is_recorded: true }, _) => Record,
-        // A failure must not bury what a retry or an operator can still resolve.
-        (_, OnFailure::Lapse) if facts.has_unresolved_step || facts.has_failed_step => LAPSE,
-        _ if facts.has_unresolved_step => Free,
-        (Exit::Response { is_recorded: true, .. }, _) if is_half_done && !is_refusal => LAPSE,
-        (Exit::Response { is_recorded: true, .. }, _) => Record,
+        && (facts.has_new_step || !facts.is_takeover);
+    !(has_begun && is_meant_to_be_finished) || is_informed_refusal
+}
 
-        (Exit::DetachedPanic, OnFailure::Release) => Verdict::Lapse(Lapse::DetachedPanic),
-        (_, OnFailure::Release) | (Exit::Response { status: ..500, .. }, OnFailure::Lapse) => Free,
-        (_, OnFailure::Lapse) => LAPSE,
-        (Exit::Response { status: 401 | 429, .. }, OnFailure::Replay) => Free,
-        // The caller is asked to send the same request elsewhere, and so the same key.
-        (Exit::Response { status: 307 | 308, .. }, OnFailure::Replay) if !facts.has_effect => Free,
-        (Exit::Response { .. }, OnFailure::Replay) => Record,
-        (_, OnFailure::Replay | OnFailure::Reject) => Fail,
-    };
-    match verdict {
-        // What this attempt or an earlier one has done must not be forgotten.
-        Free if facts.has_effect || facts.is_takeover => LAPSE,
-        // The handler's rows may be gone, and then a record must not stand for them.
-        Record | Fail if facts.is_unconfirmed => LAPSE,
-        verdict => verdict,
+/// Why the key must stay bound to its request, if it must.
+fn may_have_happened(exit: Exit, on_failure: OnFailure, facts: Facts) -> Option<Lapse> {
+    let has_broken = matches!(
+        exit,
+        Exit::Response { status: 500.., .. }
+            | Exit::TryAgain { is_server_error: true }
+            | Exit::Error
+    );
+    match exit {
+        Exit::CutOff => Some(Lapse::CutOff),
+        Exit::DetachedPanic if on_failure == OnFailure::Release => Some(Lapse::DetachedPanic),
+        Exit::DetachedPanic => Some(Lapse::Failure),
+        _ if facts.has_effect || facts.is_takeover => Some(Lapse::Failure),
+        _ => (has_broken && on_failure == OnFailure::Lapse).then_some(Lapse::Failure),
     }
 }
 
@@ -114,9 +129,9 @@ mod tests {
         let takeover = Facts { is_takeover: true, ..plain };
         let unresolved = Facts { has_unresolved_step: true, ..effect };
         let unconfirmed = Facts { is_unconfirmed: true, ..plain };
-        let resumed = Facts { is_resumed: true, ..takeover };
-        let tracked = Facts { is_tracked: true, has_steps: true, ..effect };
+        let tracked = Facts { is_tracked: true, ..effect };
         let tracked_takeover = Facts { is_tracked: true, ..takeover };
+        let caught_up = Facts { has_new_step: true, ..tracked_takeover };
         let detached = Verdict::Lapse(super::Lapse::DetachedPanic);
 
         let settings = [OnFailure::Release, OnFailure::Lapse, OnFailure::Replay, OnFailure::Reject];
@@ -152,19 +167,18 @@ mod tests {
             (Exit::Error, unresolved, [LAPSE; 4]),
             (Exit::Error, Facts { has_unresolved_step: true, ..plain }, [Free, LAPSE, Free, Free]),
             (Exit::Error, unconfirmed, [Free, LAPSE, LAPSE, LAPSE]),
-            (status(201), resumed, [Record; 4]),
-            (status(402), resumed, [LAPSE; 4]),
-            (Exit::Error, resumed, [LAPSE; 4]),
+            (status(201), tracked_takeover, [Record; 4]),
             (status(402), tracked, [LAPSE, LAPSE, Record, Fail]),
             (status(402), Facts { has_failed_step: true, ..tracked }, [LAPSE; 4]),
             (status(502), tracked, [LAPSE; 4]),
             (recorded(402), tracked, [Record; 4]),
-            (recorded(402), Facts { has_failed_step: true, ..resumed }, [LAPSE; 4]),
+            (recorded(402), Facts { has_failed_step: true, ..caught_up }, [LAPSE; 4]),
             (recorded(502), tracked, [LAPSE; 4]),
             (Exit::Error, tracked, [LAPSE; 4]),
             (Exit::Error, tracked_takeover, [LAPSE; 4]),
-            (status(402), tracked_takeover, [LAPSE, LAPSE, Record, Fail]),
-            (recorded(402), Facts { is_behind: true, ..tracked_takeover }, [LAPSE; 4]),
+            (status(402), caught_up, [LAPSE, LAPSE, Record, Fail]),
+            (status(402), tracked_takeover, [LAPSE; 4]),
+            (recorded(402), tracked_takeover, [LAPSE; 4]),
             (Exit::DetachedPanic, plain, [detached, LAPSE, Fail, Fail]),
             (Exit::CutOff, plain, [Verdict::Lapse(super::Lapse::CutOff); 4]),
         ] {

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::{
     HeaderMap, HeaderName, Response,
-    header::{AUTHORIZATION, COOKIE, PROXY_AUTHORIZATION},
+    header::{AUTHORIZATION, COOKIE},
     request::Parts,
 };
 use smallvec::SmallVec;
@@ -13,6 +13,7 @@ use super::narrowing::Narrowing;
 use crate::{
     engine::WorkspaceTag,
     format::{Domain, Hasher},
+    header::KEY_HEADERS,
     request::error::{RequestError, Unidentified},
 };
 
@@ -174,6 +175,16 @@ impl Workspace {
         self
     }
 
+    /// Says that the workspace's name is a secret, so that no [label](crate::admin::Label) holds it.
+    ///
+    /// The layer assumes so by itself for a name that it finds in a header such as `Authorization`,
+    /// `Api-Key` or `X-Auth-Token`, or in one that is marked as sensitive. It cannot know a header with
+    /// an innocent name, or a credential that you have decoded.
+    #[must_use]
+    pub fn secret(self) -> Self {
+        Self { is_credential: true, ..self }
+    }
+
     fn new(
         source: impl Into<Cow<'static, str>>,
         find: impl Fn(&Parts) -> Option<Name> + Send + Sync + 'static,
@@ -264,13 +275,28 @@ fn is_among_secrets(name: &[u8], headers: &HeaderMap) -> bool {
     headers.iter().any(|(header, value)| {
         let is_secret = match header == COOKIE {
             true => may_be_session,
-            false => {
-                value.is_sensitive()
-                    || [AUTHORIZATION, PROXY_AUTHORIZATION, X_API_KEY].contains(header)
-            }
+            false => value.is_sensitive() || suggests_secret(header),
         };
         is_secret && has_name(value.as_bytes())
     })
+}
+
+fn suggests_secret(header: &HeaderName) -> bool {
+    const HINTS: [&str; 9] = [
+        "authorization",
+        "credential",
+        "jwt",
+        "key",
+        "pass",
+        "secret",
+        "session",
+        "signature",
+        "token",
+    ];
+    // `x-auth` holds a credential, but `x-auth-user` is what a gateway has made of one.
+    let name = header.as_str();
+    !KEY_HEADERS.contains(header)
+        && (name.ends_with("auth") || HINTS.iter().any(|hint| name.contains(hint)))
 }
 
 impl fmt::Debug for Workspace {

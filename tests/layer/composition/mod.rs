@@ -1,6 +1,7 @@
 //! The layer among routers, other layers and tonic.
 
 mod grpc;
+mod live_attempts;
 mod permits;
 mod routes;
 mod stacking;

@@ -4,4 +4,6 @@ mod detached;
 mod effects;
 mod half_done;
 mod nested_work;
+mod no_effect;
 mod shield;
+mod tracked;

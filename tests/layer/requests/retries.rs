@@ -87,14 +87,16 @@ async fn a_redirect_of_the_same_request_frees_the_key_unless_an_effect_is_marked
 
 #[tokio::test]
 async fn a_replayed_failure_says_that_no_retry_will_help() {
-    // The 409 stands for an `in_flight` that the handler passed on from another service.
+    // The 409 stands for an `in_flight` that the handler passed on from another service. It is
+    // saved only because the handler says so.
     for (status, said, replayed) in
         [(500, None, Some("false")), (409, Some("true"), Some("false")), (201, None, None)]
     {
         let layer = builder().on_failure(OnFailure::Replay).build().unwrap();
         let app = App::new(layer, move |_, _| async move {
             let header = said.map(|said| [(HeaderName::from_static("x-should-retry"), said)]);
-            (StatusCode::from_u16(status).unwrap(), header, ())
+            let keep = said.map(|_| tower_idempotency::Recording::Keep);
+            (StatusCode::from_u16(status).unwrap(), header, keep, ())
         });
         assert_eq!(app.send(post("k")).await.header("x-should-retry"), said);
         assert_eq!(app.send(post("k")).await.header("x-should-retry"), replayed, "{status}");
