@@ -75,7 +75,7 @@ impl SqliteStoreBuilder {
     /// counts every table in the file, but not the write-ahead log beside it.
     ///
     /// Work that has started may take the file past the limit, so that it can finish: takeovers,
-    /// resumes and an operator's changes, and each record's response and steps up to 16 KiB. Leave
+    /// resumes and an operator's changes, and each record's response and steps up to 8 KiB. Leave
     /// disk space for the responses of all unfinished records.
     pub fn max_bytes(mut self, limit: u64) -> Self {
         self.max_bytes = Some(limit);

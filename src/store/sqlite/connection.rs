@@ -20,7 +20,9 @@ const CHECKPOINT_BYTES: u32 = 64 << 20;
 const USUAL_CHECKPOINT_PAGES: u32 = 1000;
 
 /// Work that has started may write a response or steps up to this size, even past `max_bytes`.
-pub(super) const ALWAYS_FITS: usize = 16 << 10;
+pub(super) const ALWAYS_FITS: usize = 8 << 10;
+
+const FILE_BYTES: &str = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size";
 
 /// Deleting a record does not shrink the file, but frees pages in it.
 const USED_BYTES: &str = "SELECT (page_count - freelist_count) * page_size
@@ -32,6 +34,8 @@ pub(super) struct Connection {
     source: SqlitePool,
     open: Option<SqliteConnection>,
     max_bytes: Option<u64>,
+    /// `max_bytes`, or the size that the file had already if that is more. The first write finds it.
+    limit: Option<u64>,
     writes: Writes,
     sweep: SqlStr,
 }
@@ -48,7 +52,7 @@ impl Connection {
             .pragma("temp_store", "MEMORY");
         let source = pool.options().clone().min_connections(0).connect_lazy_with(options);
         let (writes, sweep) = (Writes::new(schema.clone()), statements::sweep(&schema.table));
-        Self { source, open: None, max_bytes, writes, sweep }
+        Self { source, open: None, max_bytes, limit: None, writes, sweep }
     }
 
     pub(super) async fn get(&mut self) -> sqlx::Result<&mut SqliteConnection> {
@@ -81,7 +85,11 @@ impl Connection {
     /// Applies all of `calls` or none. They are sorted by kind.
     pub(super) async fn write(&mut self, calls: &[&Call]) -> sqlx::Result<Vec<Changed>> {
         let mut connection = self.take().await?;
-        let result = write(&mut connection, &mut self.writes, calls, self.max_bytes).await;
+        if let (Some(max_bytes), None) = (self.max_bytes, self.limit) {
+            let size: u64 = sqlx::query_scalar(FILE_BYTES).fetch_one(&mut connection).await?;
+            self.limit = Some(max_bytes.max(size));
+        }
+        let result = write(&mut connection, &mut self.writes, calls, self.limit).await;
         // Any other error may mean that the connection's thread has ended.
         if result
             .as_ref()

@@ -128,8 +128,10 @@ async fn a_file_at_its_limit_still_opens_and_keeps_the_limit() {
     raw_sql(VERSION_1).execute(&pool(&scratch).await).await.unwrap();
     let store = SqliteStore::builder().max_bytes(1).open(scratch.file("shop.db")).await.unwrap();
     assert_holds_samples(&store).await;
-    let refused = store.claim(&claim("k")).await.unwrap_err();
-    assert_names_cause(refused, tower_idempotency::store::StoreErrorKind::Full, "max_bytes");
+    let (claim, large) =
+        (claim("k"), tower_idempotency::store::StoredResponse::from_bytes(vec![1; 10_000]));
+    store.claim(&claim).await.unwrap();
+    store.complete(&claim, &large).await.unwrap_err();
 }
 
 /// Without a write-ahead log it is the journal's removal that commits, and `FULL` does not sync that.
