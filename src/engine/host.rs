@@ -53,7 +53,7 @@ impl Engine {
             drain: Drain::new(settings.max_detached, settings.detached_deadline),
             renewer: Renewer::new(store.clone(), settings.lease),
             releases: Releases::new(store.clone(), &settings),
-            duplicates: Arc::default(),
+            duplicates: Duplicates::new(settings.store_timeout).into(),
             has_had_step: Arc::default(),
             store,
             settings,

@@ -73,14 +73,14 @@ where
             (*head, body) = rules.reject(why, wire.is_grpc).into_parts();
             return body;
         }
-        let body = match revise_covered(rules, run.attempt(), wire.is_grpc, head) {
-            None => capture(run, &rules.policy, head, body, wire).await,
-            Some((status, text)) => {
-                let (body, wire) =
-                    (Full::new(text.clone()), Wire { rejected_with: Some(status), ..wire });
-                Box::pin(capture(run, &rules.policy, head, body, wire)).await;
-                ResponseBody::whole(text, None)
-            }
+        let body = if let Some((status, text)) =
+            revise_covered(rules, run.attempt(), wire.is_grpc, head)
+        {
+            let wire = Wire { rejected_with: Some(status), ..wire };
+            Box::pin(capture(run, &rules.policy, head, Full::new(text.clone()), wire)).await;
+            ResponseBody::whole(text, None)
+        } else {
+            capture(run, &rules.policy, head, body, wire).await
         };
         if run.attempt().is_protected() {
             head.extensions.insert(Outcome::Executed);

@@ -102,17 +102,22 @@ async fn look(
     identity: &mut Identity,
     claim: &mut Claim,
 ) -> Result<Claimed, Refusal> {
-    let store = engine.store.calls(identity.workspace);
     // The first release may have stored this key under another id. If so, that record counts.
     if let Some(id) = identity.former_id.take()
-        && store.lookup(&id).await.map_err(Refusal::Store)?.is_some()
+        && Box::pin(engine.store.calls(identity.workspace).lookup(&id))
+            .await
+            .map_err(Refusal::Store)?
+            .is_some()
     {
         identity.id = *id;
         *claim = new_claim(engine, identity).map_err(Refusal::Store)?;
     }
     if let Err(refusal) = check_limits(engine, identity) {
         // An engine that takes no new claims still replays.
-        return match store.lookup(claim.id()).await.map_err(Refusal::Store)? {
+        return match Box::pin(engine.store.calls(identity.workspace).lookup(claim.id()))
+            .await
+            .map_err(Refusal::Store)?
+        {
             Some(record) if *record.state() != RecordState::Lapsed => {
                 Ok(Claimed::Existing(record, None))
             }

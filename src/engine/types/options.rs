@@ -21,15 +21,15 @@ pub enum OnFailure {
     /// [marked an effect](crate::Attempt::mark_effect).
     Release,
     /// The failure is recorded and replayed, but 401, 429 and the redirects 307 and 308 still free
-    /// the key. After an error or a panic there is nothing to replay, so retries get
+    /// the key, as does a failure that asks for a retry. After an error or a panic there is nothing to replay, so retries get
     /// `original_failed`.
     Replay,
     /// The key is used up, and retries get `original_failed`.
     Reject,
     /// A 5xx, an error or a panic counts as if the handler had called
     /// [`mark_effect`](crate::Attempt::mark_effect), so [`OnLapse`] decides what the retry gets.
-    /// So does a 4xx after a step that failed, even if `record_if` would save it. Any other failure
-    /// frees the key.
+    /// Even `record_if` does not save a failure after a step that failed. Otherwise it is as
+    /// [`Release`](Self::Release).
     Lapse,
 }
 
@@ -55,7 +55,9 @@ pub enum OnStoreError {
     /// The handler runs without a claim, so **a retry runs it again**. The response carries
     /// `Idempotency-Unprotected: true`.
     ///
-    /// A request is still refused if its key is known to be in use: the record is unreadable, or
-    /// the request was waiting for a duplicate. So it is while the layer is draining or overloaded.
+    /// It applies only if the store has failed a call of this very request, so each request waits for
+    /// a store that hangs. One that the layer holds back is still refused: in a drain, under overload,
+    /// or when the store can be read but has left thousands of claims unanswered. So is one whose key is
+    /// known to be in use: the record is unreadable, or the request was waiting for a duplicate.
     RunUnprotected,
 }

@@ -162,9 +162,14 @@ impl IdempotencyStore for RedisStore {
     }
 
     async fn lookup(&self, id: &RecordId) -> Result<Option<Record>, StoreError> {
-        match deliver(&self.topology, Action::Lookup(id)).await? {
-            Value::Nil => Ok(None),
-            record => value::described(record).map(Some),
+        match deliver(&self.topology, Action::Lookup(id)).await {
+            Ok(Value::Nil) => Ok(None),
+            Ok(record) => value::described(record).map(Some),
+            // A server that refuses writes refuses the script too, but still gives a finished record.
+            Err(error) if matches!(error::code(&error), Some("NOREPLICAS" | "MISCONF")) => {
+                self.replay(id).await.ok().flatten().map(Some).ok_or(error)
+            }
+            Err(error) => Err(error),
         }
     }
 
