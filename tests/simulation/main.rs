@@ -13,6 +13,7 @@ mod link;
 mod middleware;
 mod plan;
 mod reconciling;
+mod serving;
 mod stalls;
 mod step_checker;
 mod steps;

@@ -143,18 +143,21 @@ impl World {
     }
 }
 
+pub(crate) fn on_paused_time<T>(seed: u64, play: impl AsyncFnOnce(Rng) -> T) -> T {
+    // The layer draws its jitter from this thread's generator.
+    fastrand::seed(seed);
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+    runtime.unwrap().block_on(play(Rng::with_seed(seed)))
+}
+
 /// Runs `play` on paused time, in the world that `seed` gives.
 pub(crate) fn in_world<T>(
     seed: u64,
     planted: Option<Planted>,
     play: impl AsyncFnOnce(Arc<World>, Rng) -> T,
 ) -> T {
-    // The layer draws its jitter from this thread's generator.
-    fastrand::seed(seed);
-    let runtime =
-        tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
-    runtime.unwrap().block_on(async {
-        let mut random = Rng::with_seed(seed);
+    on_paused_time(seed, async |mut random| {
         let bug = match planted {
             Some(Planted::InStore(bug)) => Some(bug),
             _ => None,
