@@ -151,9 +151,7 @@ fn is_same_request(
     if outer.provenance() == Provenance::Copy {
         return has_id && claim.fingerprint().endpoint() == identity.fingerprint.endpoint();
     }
-    let has_workspace = outer.workspace() == identity.workspace;
-    has_id
-        || (has_workspace
-            && outer.key() == key.as_bytes()
-            && rules.reader.is_request_of(outer, head))
+    let has_workspace =
+        || outer.workspace() == identity.workspace && rules.reader.is_request_of(outer, head);
+    has_id || (outer.key() == key.as_bytes() && (outer.is_resumed() || has_workspace()))
 }

@@ -56,9 +56,11 @@ impl<S, St> Idempotency<S, St> {
 /// the claim, and may lack the caller's key and credentials.
 fn is_being_resumed(rules: &Rules, head: &Parts, key: Option<&Key>) -> bool {
     head.extensions.get::<Attempt>().is_some_and(|attempt| {
-        // A pending key is empty. Any other key makes this a sub-request, which needs its own claim.
-        let is_its_key = |key: &Key| key.as_bytes().is_empty() || key.as_bytes() == attempt.key();
-        attempt.provenance() == Provenance::Handed
+        // Any other key makes this a sub-request, which needs its own claim. So may one in the body.
+        let is_its_key = |key: &Key| !key.as_bytes().is_empty() && key.as_bytes() == attempt.key();
+        attempt.is_resumed()
+            && attempt.provenance() != Provenance::Copy
+            && attempt.state().is_open()
             && rules.made(attempt)
             && key.is_none_or(is_its_key)
     })

@@ -103,7 +103,7 @@ impl Attempt {
 
     /// A [`step_once`](Self::step_once) that may run again after an error for which `had_no_effect`
     /// holds, such as a refused connection. If the request has had no other effect, its failure then
-    /// frees the key.
+    /// frees the key, unless the settings save it.
     ///
     /// ```
     /// # use std::io::{Error, ErrorKind};

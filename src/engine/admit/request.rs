@@ -92,7 +92,10 @@ pub(crate) async fn admit(
 /// For a record from before tracking. If this write fails, the attempt's next one carries the label.
 async fn add_label(run: Run, label: Box<Label>) -> Run {
     run.attempt().state().steps.add_label(label);
-    let _ = step_writes::try_once(run.attempt()).await;
+    let written = step_writes::try_once(run.attempt()).await;
+    if written.is_err_and(|error| error.kind() == StoreErrorKind::Full) {
+        run.attempt().state().steps.drop_label();
+    }
     run
 }
 

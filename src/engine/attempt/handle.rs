@@ -255,6 +255,10 @@ impl Attempt {
         self.provenance
     }
 
+    pub(crate) fn is_resumed(&self) -> bool {
+        self.inner.is_resumed
+    }
+
     pub(crate) fn is_keyless(&self) -> bool {
         !self.is_protected() && self.host::<Keyless>().is_some()
     }

@@ -96,6 +96,11 @@ impl StepLog {
         (self.label, self.written) = (Some(label), self.written + 1);
     }
 
+    /// For when the store has no room for that label. The steps must go on without it.
+    pub(crate) fn drop_label(&mut self) {
+        (self.label, self.saved) = (None, self.written);
+    }
+
     pub(crate) fn enter(&mut self, name: &str) -> Result<(), Misuse> {
         match &self.position {
             Position::Inside(other) => return Err(Misuse::Overlaps(other.clone())),
@@ -273,7 +278,9 @@ impl StepLog {
         if refused < self.written {
             return true;
         }
-        let is_new_value = self.is_unsaved() && matches!(self.current(), Some(StepState::Done(_)));
+        let is_new_value = self.is_unsaved()
+            && self.passed >= self.inherited
+            && matches!(self.current(), Some(StepState::Done(_)));
         if is_new_value {
             self.steps[self.passed].state = StepState::DoneWithoutValue;
             self.written += 1;

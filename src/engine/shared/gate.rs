@@ -101,7 +101,7 @@ struct Inner {
     state: State,
     under_way: usize,
     by_workspace: Counts<WorkspaceTag>,
-    /// The shortest wait of a claim so far, which no refusal could have made shorter.
+    /// How long a claim takes without a queue, which no refusal could make shorter.
     min_latency: Duration,
     /// How many claims have gone unanswered since one was granted.
     unanswered: usize,
@@ -264,7 +264,9 @@ impl Gate {
     /// The state after a claim has been answered.
     fn after_wait(&self, inner: &mut Inner, sent: Sent, now: Instant) -> State {
         let waited = now - sent.at;
-        inner.min_latency = inner.min_latency.min(waited);
+        // A wait behind a short queue is the store's own latency, which can rise as well as fall.
+        let ceiling = if sent.ahead < SHORT_QUEUE { self.store_timeout } else { inner.min_latency };
+        inner.min_latency = waited.min(ceiling);
         let spare = self.store_timeout - inner.min_latency;
         if sent.ahead < SHORT_QUEUE || waited - inner.min_latency <= spare / 30 {
             return State::Open;

@@ -87,14 +87,15 @@ fn is_final(exit: Exit, on_failure: OnFailure, facts: Facts) -> bool {
     if facts.has_unresolved_step {
         return false;
     }
-    let has_begun = facts.has_effect || facts.is_takeover;
-    let is_meant_to_be_finished =
-        facts.is_tracked || (on_failure == OnFailure::Lapse && facts.has_failed_step);
+    let is_meant_to_be_finished = match facts.has_failed_step {
+        true => facts.is_tracked || on_failure == OnFailure::Lapse,
+        false => facts.is_tracked && (facts.has_effect || facts.is_takeover),
+    };
     // A handler can turn a request down for good only if it knows what has been done.
     let is_informed_refusal = matches!(exit, Exit::Response { status: ..500, .. })
         && !facts.has_failed_step
         && (facts.has_new_step || !facts.is_takeover);
-    !(has_begun && is_meant_to_be_finished) || is_informed_refusal
+    !is_meant_to_be_finished || is_informed_refusal
 }
 
 /// Why the key must stay bound to its request, if it must.

@@ -34,6 +34,7 @@ async fn a_resumed_attempt_that_is_sent_through_the_router_reaches_the_handler()
         let layer = IdempotencyLayer::builder(MemoryStore::new(), Workspace::credentials());
         let layer = layer.track_unfinished(MONTH).require_key(headers.is_empty()).build().unwrap();
         let (app, calls) = lenient(layer.clone());
+        let app = app.map(|router| router.layer(layer.clone()));
         app.send(request("POST /", &[key, own], "payload")).await.is("502 ");
 
         let page = layer.store().unfinished(None, 1).await.unwrap();
@@ -115,5 +116,28 @@ async fn a_key_that_no_layer_has_seen_is_logged_although_the_attempt_is_optional
             .await
             .is(answer);
         assert_eq!(telemetry.log().contains("ERROR"), is_logged, "{line}");
+    }
+}
+
+#[tokio::test]
+async fn a_resumed_attempt_does_not_stand_in_for_another_key_or_outlast_its_run() {
+    let from_body = builder().key_from(|_, body| String::from_utf8(body.to_vec()).ok());
+    for builder in [builder(), from_body] {
+        let layer = builder.track_unfinished(MONTH).build().unwrap();
+        let keyed = |key: &'static str| request("POST /", &[("idempotency-key", key)], key);
+        lenient(layer.clone()).0.send(keyed("k")).await.is("502 ");
+        let app = App::counting(layer.clone());
+        app.send(keyed("item")).await.is("200 run 1");
+
+        let page = layer.store().unfinished(None, 1).await.unwrap();
+        let (router, (sender, kept)) = (app.clone(), tokio::sync::oneshot::channel());
+        let work = async move |attempt: Attempt| {
+            sender.send(attempt.clone()).unwrap();
+            send_with(&attempt, &router, keyed("item")).await
+        };
+        layer.resume(&page.records()[0], work).await.unwrap();
+        let late = send_with(&kept.await.unwrap(), &app, keyed("k")).await.unwrap();
+        Reply::read(late).await.is("200 run 1 (replay)");
+        assert_eq!(app.runs(), 1);
     }
 }

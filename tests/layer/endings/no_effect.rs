@@ -47,7 +47,7 @@ async fn text(attempt: &Attempt, calls: &Calls, is_valid: bool) -> Answer {
 
 #[tokio::test]
 async fn a_step_that_is_known_to_have_had_no_effect_frees_its_key() {
-    for on_failure in [OnFailure::Release, OnFailure::Lapse] {
+    for on_failure in ON_FAILURE {
         let layer = builder().on_failure(on_failure).on_lapse(OnLapse::Reject);
         let layer = layer.track_unfinished(MONTH).build().unwrap();
         let handler = async |run, attempt, calls| text(&attempt, &calls, run > 1).await;

@@ -143,3 +143,14 @@ async fn a_header_that_may_hold_a_secret_stays_out_of_the_label() {
         assert_eq!(app.runs(), 1);
     }
 }
+
+#[tokio::test]
+async fn a_store_without_room_for_that_label_loses_no_step() {
+    let link = Faulty::new(ModelStore::default());
+    shop(layer(link.clone()), checkout_that_fails_once).0.send(post("k")).await.is("502 ");
+    let tracking = IdempotencyLayer::builder(link.clone(), Workspace::single());
+    let (app, calls) = shop(tracking.track_unfinished(MONTH).build().unwrap(), checkout);
+    link.once(Call::SaveSteps, Fault::Fail(tower_idempotency::store::StoreErrorKind::Full));
+    app.send(post("k")).await.is("200 charge#1 sms#1");
+    calls.are("");
+}

@@ -228,3 +228,16 @@ async fn a_workspace_that_floods_is_refused_and_a_quiet_one_is_not() {
         assert!(loud.iter().all(|it| it.status == 200 || it.summary() == "503 overloaded"));
     }
 }
+
+/// As after a failover to another region. At first that cannot be told from a queue.
+#[tokio::test(start_paused = true)]
+async fn a_store_that_has_only_become_slow_is_soon_served_in_full() {
+    for (latency, settled_after) in [(1500, 0), (3000, 20)] {
+        let link = Faulty::new(ModelStore::default());
+        let app = App::counting(layer(link.clone()));
+        app.send(post("near")).await;
+        link.plan(move |_| Some(Fault::Delay(MILLISECOND * latency)));
+        let replies = traffic(&app, 1500, |n| SECOND * n / 50, |n| post(&n.to_string())).await;
+        assert_eq!(refusals(&replies[settled_after * 50..]), 0, "{latency} ms");
+    }
+}
