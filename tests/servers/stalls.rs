@@ -12,21 +12,15 @@ use std::{
 
 use axum::extract::Request;
 use futures_util::future::{join, join_all};
-use sqlx::{Connection, SqliteConnection, raw_sql};
 use tokio::time::sleep;
 use tower_idempotency::{
-    Attempt, IdempotencyLayer, IdempotencyStore, OnLapse, PostgresStore, RedisStore, SqliteStore,
+    Attempt, BoxStore, IdempotencyLayer, IdempotencyStore, OnLapse, PostgresStore, RedisStore,
     Workspace,
 };
 
 use crate::{harness::*, support::*};
 
 const STORE_TIMEOUT: Duration = Duration::from_secs(5);
-
-fn stalls() -> Vec<Duration> {
-    let list = std::env::var("STALLS").unwrap_or("8".into());
-    list.split(',').map(|seconds| Duration::from_secs(seconds.parse().unwrap())).collect()
-}
 
 /// Sends 200 new keys a second until `trouble` has ended, half of them to a `step_once`. Then each
 /// must be answered, having had its effect once. Returns how many were refused at first.
@@ -77,57 +71,29 @@ async fn outlasts(store: impl IdempotencyStore, trouble: impl Future<Output = ()
     first.into_iter().filter(|reply| reply.as_ref().unwrap().status == 503).count()
 }
 
-/// A stall that no caller noticed would prove nothing.
-fn assert_was_felt(stall: Duration, refused: usize) {
-    assert!(refused > 0 || stall <= STORE_TIMEOUT, "a stall of {stall:?} refused nobody");
+async fn outlasts_each_stall(start: fn() -> Stallable) {
+    for stall in stalls(8 * SECOND) {
+        let server = start();
+        let store = BoxStore::connect(&server.url()).await.unwrap();
+        let refused = outlasts(store, server.stall(stall)).await;
+        // A stall that no caller noticed would prove nothing.
+        assert!(refused > 0 || stall <= STORE_TIMEOUT, "a stall of {stall:?} refused nobody");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn redis_pauses_its_writes() {
-    for stall in stalls() {
-        let server = Redis::start("");
-        let pause = async {
-            server.ask::<()>(&format!("CLIENT PAUSE {} WRITE", stall.as_millis()));
-            sleep(stall).await;
-        };
-        let store = RedisStore::connect(&server.url()).await.unwrap();
-        assert_was_felt(stall, outlasts(store, pause).await);
-    }
+    outlasts_each_stall(Stallable::redis).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn postgres_waits_for_its_standby() {
-    for stall in stalls() {
-        let server = Postgres::start(Scratch::new(), &[]);
-        let url = server.url("postgres");
-        let wait_for = async |standby| {
-            execute(&url, &format!("ALTER SYSTEM SET synchronous_standby_names = '{standby}'"))
-                .await;
-            execute(&url, "SELECT pg_reload_conf()").await;
-        };
-        let absence = async {
-            wait_for("absent").await;
-            sleep(stall).await;
-            wait_for("").await;
-        };
-        let store = PostgresStore::connect(&url).await.unwrap();
-        assert_was_felt(stall, outlasts(store, absence).await);
-    }
+    outlasts_each_stall(Stallable::postgres).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn sqlite_is_locked_by_another_connection() {
-    for stall in stalls() {
-        let scratch = Scratch::new();
-        let lock = async {
-            let mut other = SqliteConnection::connect(&scratch.file("store.db")).await.unwrap();
-            while raw_sql("BEGIN IMMEDIATE").execute(&mut other).await.is_err() {}
-            sleep(stall).await;
-            other.close().await.unwrap();
-        };
-        let store = SqliteStore::open(scratch.file("store.db")).await.unwrap();
-        assert_was_felt(stall, outlasts(store, lock).await);
-    }
+    outlasts_each_stall(Stallable::sqlite).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

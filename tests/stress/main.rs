@@ -7,6 +7,7 @@ mod harness;
 mod support;
 
 mod checkout;
+mod gate;
 mod ledger;
 mod slow_handlers;
 

@@ -10,6 +10,7 @@ mod proxy;
 mod redis;
 mod sessions;
 pub(crate) mod sqlite_shop;
+mod stalling;
 mod tls;
 
 #[cfg(any(feature = "cli", feature = "metrics"))]
@@ -21,6 +22,7 @@ pub(crate) use process::{Process, Scratch, free_port};
 pub(crate) use proxy::Proxy;
 pub(crate) use redis::{Cluster, Redis};
 pub(crate) use sessions::{at_level, hold, rows, until_rows};
+pub(crate) use stalling::{Stallable, stalls};
 pub(crate) use tls::certificates;
 use tower_idempotency::{
     IdempotencyStore,
