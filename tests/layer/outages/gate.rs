@@ -131,7 +131,7 @@ async fn replays_go_on_while_claims_go_unanswered_and_a_key_that_was_not_claimed
     lose_claims(&app, &link, true).await;
 
     let runs = app.runs();
-    let mixed = |n: u32| post(&if n % 2 == 0 { "k".into() } else { n.to_string() });
+    let mixed = |n: u32| post(&if n.is_multiple_of(2) { "k".into() } else { n.to_string() });
     let replies = traffic(&app, 400, |n| 25 * MILLISECOND * n, mixed).await;
     replies.iter().step_by(2).for_each(|reply| _ = reply.is("200 run 1 (replay)"));
     // Only the few whose claims were sent, and failed, run unprotected.
