@@ -7,7 +7,7 @@ use tokio::time::sleep;
 use tower_idempotency::RedisStore;
 
 use super::{
-    REDIS, SQLITE, Start,
+    POSTGRES, REDIS, SQLITE, Start,
     service::{Sent, Service, assert_all, assert_was_felt},
     side_by_side,
 };
@@ -80,6 +80,11 @@ fn after_each_stall(short: Duration, store: (&str, Start), is_full: bool) {
 #[test]
 fn redis_refuses_nobody_from_a_second_after_a_stall() {
     after_each_stall(PAST_THE_TIMEOUT, REDIS, false);
+}
+
+#[test]
+fn postgres_refuses_nobody_from_a_second_after_a_stall() {
+    after_each_stall(LONG, POSTGRES, false);
 }
 
 #[test]
