@@ -235,7 +235,7 @@ impl Connections {
 }
 
 /// Prefers `left` if both are ready.
-async fn first<T>(left: impl Future<Output = T>, right: impl Future<Output = T>) -> T {
+pub(super) async fn first<T>(left: impl Future<Output = T>, right: impl Future<Output = T>) -> T {
     select(pin!(left), pin!(right)).await.factor_first().0
 }
 

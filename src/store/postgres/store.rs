@@ -146,7 +146,7 @@ impl IdempotencyStore for PostgresStore {
     }
 
     async fn lookup(&self, id: &RecordId) -> Result<Option<Record>, StoreError> {
-        self.0.writer.calls(Limit::after(Claim::DEFAULT_TIMEOUT)).lookup(id).await
+        self.0.writer.clone().lookup(*id, Limit::after(Claim::DEFAULT_TIMEOUT)).await
     }
 
     async fn forget(&self, id: &RecordId) -> Result<bool, StoreError> {

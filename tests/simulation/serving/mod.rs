@@ -107,11 +107,11 @@ fn check(timeline: &Timeline, exchanges: &[Exchange], runs: &[u32]) -> Verdict {
     )
 }
 
-fn simulate(seed: u64, harm: Option<Harm>) -> Result<(), (&'static str, Timeline)> {
+fn simulate(seed: u64, harm: Option<Harm>) -> Result<(), (&'static str, Box<Timeline>)> {
     on_paused_time(seed, async |mut random| {
         let timeline = Timeline::draw(&mut random);
         let (exchanges, runs) = play(&mut random, &timeline, harm).await;
-        check(&timeline, &exchanges, &runs).map_err(|violation| (violation, timeline))
+        check(&timeline, &exchanges, &runs).map_err(|violation| (violation, timeline.into()))
     })
 }
 
