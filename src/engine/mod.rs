@@ -30,6 +30,8 @@ pub(crate) use detach::{Caller, Detachable};
 pub(crate) use host::{Engine, Host};
 pub(crate) use run::Run;
 pub(crate) use shared::{Allowance, Quota, Reservation, SharedMemory};
+#[cfg(feature = "testing")]
+pub(crate) use types::observer;
 pub(crate) use types::{
     Exit, Facts, Identity, Misuse, Refusal, Settings, StepRefusal, Verdict, WorkspaceTag, decide,
     telemetry::{self, Loss},

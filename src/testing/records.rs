@@ -80,6 +80,20 @@ impl Records {
         self.live(claim.id()).filter(|entry| entry.is_owned_by(claim) && entry.response.is_none())
     }
 
+    pub(super) fn is_held(&mut self, claim: &Claim) -> bool {
+        self.held(claim).is_some()
+    }
+
+    pub(super) fn are_finished(&self) -> bool {
+        !self.entries.is_empty() && self.entries.values().all(|entry| entry.response.is_some())
+    }
+
+    /// The record stays its owner's until someone takes it over, as in a shared store.
+    pub(super) fn end_lease(&mut self, owner: &Owner) {
+        let leases = self.entries.values_mut().filter_map(|entry| entry.owner.as_mut());
+        leases.filter(|(of, _)| of == owner).for_each(|(_, until)| *until = self.epoch.0);
+    }
+
     pub(super) fn claim(&mut self, claim: &Claim) -> ClaimOutcome {
         let Some(entry) = self.live(claim.id()) else {
             let mut entry = Entry {

@@ -157,13 +157,15 @@ impl Attempt {
     /// # use http::StatusCode;
     /// # async fn is_charged() -> bool { false }
     /// # async fn charge() -> Result<(), StatusCode> { Ok(()) }
-    /// # async fn send_receipt() -> Result<(), StatusCode> { Ok(()) }
     /// async fn pay(attempt: tower_idempotency::Attempt) -> Result<(), StatusCode> {
-    ///     if !(attempt.is_takeover() && is_charged().await) {
+    ///     if !attempt.is_takeover() {
     ///         attempt.mark_effect();
     ///         charge().await?;
+    ///     } else if !is_charged().await {
+    ///         // The earlier attempt may only be paused, and yet charge.
+    ///         return Err(StatusCode::PRECONDITION_FAILED);
     ///     }
-    ///     send_receipt().await
+    ///     Ok(())
     /// }
     /// ```
     pub fn mark_effect(&self) {

@@ -24,6 +24,7 @@ impl<'a> OpenStep<'a> {
     /// Enters a step that is stored only once it has succeeded. It counts as an effect from the start.
     pub(crate) async fn enter(attempt: &'a Attempt, name: &'a str) -> Result<Self, StepRefusal> {
         attempt.state().steps.note_effect();
+        telemetry::step_entered(attempt.record_id(), name, false);
         Self::open(attempt, name).await
     }
 
@@ -48,6 +49,7 @@ impl<'a> OpenStep<'a> {
         attempt: &'a Attempt,
         name: &'a str,
     ) -> Result<(Self, bool), StepRefusal> {
+        telemetry::step_entered(attempt.record_id(), name, true);
         let step = Self::enter_noted(attempt, name).await?;
         if !step.is_due()? {
             return Ok((step, false));

@@ -2,6 +2,8 @@
 
 mod backoff;
 mod identity;
+#[cfg(feature = "testing")]
+pub(crate) mod observer;
 mod options;
 mod refusal;
 mod settings;

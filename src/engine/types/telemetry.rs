@@ -56,6 +56,14 @@ macro_rules! count {
     };
 }
 
+/// Tells the crash test that is running on this thread, if there is one.
+macro_rules! observe {
+    ($($seen:tt)+) => {
+        #[cfg(feature = "testing")]
+        super::observer::tell(super::observer::Seen::$($seen)+)
+    };
+}
+
 pub(crate) fn outcome(id: &RecordId, outcome: Outcome) {
     macro_rules! served {
         ($outcome:literal) => {{
@@ -81,6 +89,7 @@ pub(crate) fn rejection(id: Option<&RecordId>, code: &'static str, needs_a_perso
         tracing::debug!(id, code, "rejecting a request");
     }
     count!("idempotency_rejections_total", "code" => code);
+    observe!(Rejection(code));
 }
 
 pub(crate) fn takeover(id: &RecordId, attempt: u32) {
@@ -107,13 +116,21 @@ pub(crate) fn lapse(id: &RecordId, lapse: Lapse) {
     count!("idempotency_lapses_total", "cause" => cause);
 }
 
+pub(crate) fn step_entered(id: &RecordId, step: &str, is_once: bool) {
+    tracing::trace!(%id, step, is_once, "entering a step");
+    observe!(StepEntered { name: step, is_once });
+}
+
 pub(crate) fn step(id: &RecordId, step: &str, outcome: &'static str) {
+    observe!(StepEnded { name: step, outcome });
     tracing::debug!(%id, step, outcome, "a step has ended");
     count!("idempotency_steps_total", "step" => step.to_owned(), "outcome" => outcome, "code" => "");
 }
 
 pub(crate) fn step_refused(id: &RecordId, step: &str, code: &'static str, detail: &str) {
     tracing::warn!(%id, step, code, detail, "a step has no value");
+    observe!(StepEnded { name: step, outcome: "rejected" });
+    observe!(Rejection(code));
     count!("idempotency_steps_total", "step" => step.to_owned(), "outcome" => "rejected", "code" => code);
 }
 
