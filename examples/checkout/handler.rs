@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tower_idempotency::{Attempt, Recording, StepError};
 
-use crate::{
+use super::{
     books::Books,
     orders::{Intent, Orders},
     probe::Probe,

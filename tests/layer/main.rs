@@ -7,6 +7,8 @@ mod claims;
 #[cfg(feature = "reqwest")]
 mod client;
 mod composition;
+#[cfg(feature = "testing")]
+mod crash;
 mod endings;
 mod formats;
 mod outages;

@@ -9,6 +9,7 @@ mod alerts;
 mod cli;
 mod conformance;
 mod connecting;
+mod crash_test;
 mod examples;
 mod harness;
 mod postgres;
