@@ -39,12 +39,12 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
 
 async fn order(_: Account, attempt: Attempt) -> Result<String> {
     let charge = attempt.step_once("charge", charge_card).await?;
-    attempt.step("receipt", |_key| send_receipt()).await?;
+    attempt.step("receipt", send_receipt).await?;
     Ok(charge)
 }
 
-/// Fails while there is a file named `mail-down`.
-async fn send_receipt() -> Result<(), StatusCode> {
+/// The mail service sends once for each key. It fails while there is a file named `mail-down`.
+async fn send_receipt(_key: String) -> Result<(), StatusCode> {
     if std::path::Path::new("mail-down").exists() { Err(StatusCode::BAD_GATEWAY) } else { Ok(()) }
 }
 

@@ -9,7 +9,7 @@ use std::{
 
 use axum::{Router, http::StatusCode, routing::post};
 use futures_util::{StreamExt, stream};
-use tower_idempotency::{Attempt, IdempotencyStore, Runner, StepError};
+use tower_idempotency::{Attempt, IdempotencyStore, RunError, Runner, StepError};
 
 /// A finished job is forgotten after the runner's TTL, and would then run again. So a campaign that is
 /// not done well before that stops sending, and stays unfinished for a person to look at. That takes a
@@ -51,12 +51,13 @@ async fn text_all<St: IdempotencyStore, Fut: Future<Output = io::Result<()>> + S
         }));
     }
     let results: Vec<_> = stream::iter(jobs).buffer_unordered(16).collect().await;
-    // After a failure the retry goes through the same list, and skips what is done.
-    results
-        .iter()
-        .all(Result::is_ok)
-        .then_some(())
-        .ok_or(StepError::Failed(StatusCode::BAD_GATEWAY))
+    // The retry goes through the same list, and skips what is done. A text that may have gone out is not
+    // sent again, so once only those are left, the campaign waits for a person.
+    match results.into_iter().filter_map(Result::err).max_by_key(RunError::should_redeliver) {
+        None => Ok(()),
+        Some(RunError::Rejected(rejection)) => Err(rejection.into()),
+        Some(_) => Err(StepError::Failed(StatusCode::BAD_GATEWAY)),
+    }
 }
 
 #[tokio::test]
@@ -99,4 +100,29 @@ async fn a_campaign_whose_jobs_may_have_expired_sends_nothing() {
     let result = text_all(&runner, &attempt, Vec::new, |_| async { Ok(()) }).await;
     assert!(matches!(result, Err(StepError::Failed(StatusCode::CONFLICT))));
     assert!(runner.store().is_empty());
+}
+
+#[cfg(feature = "testing")]
+#[tokio::test]
+async fn no_crash_texts_anyone_twice() {
+    use futures_util::TryFutureExt;
+    use tower_idempotency::{
+        IdempotencyLayer, Workspace,
+        testing::{CrashTest, World},
+    };
+
+    let app = |world: World| {
+        let (runner, store) = (Runner::new(world.store()), world.store());
+        let handler = async move |attempt: Attempt| {
+            let send = move |number| world.effect(number).err_into();
+            text_all(&runner, &attempt, || vec!["alice".into(), "bob".into()], send).await
+        };
+        Router::new().fallback(handler).layer(IdempotencyLayer::new(store, Workspace::single()))
+    };
+    let request =
+        || http::Request::post("/").header("idempotency-key", "k").body(String::new()).unwrap();
+    let is_all_sent = |world: &World| {
+        world.status() != Some(StatusCode::OK) || world.count("alice") + world.count("bob") == 2
+    };
+    CrashTest::new(app).check("a 200 means all", is_all_sent).run(request).await.unwrap();
 }
