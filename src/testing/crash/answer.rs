@@ -21,7 +21,7 @@ pub(super) struct Answer {
     pub(super) is_replay: bool,
     pub(super) rejection: Option<Rejection>,
     /// What its headers say about a retry.
-    advice: Option<bool>,
+    pub(super) advice: Option<bool>,
 }
 
 /// `None` if the service or the response's body fails.
@@ -52,12 +52,10 @@ impl Answer {
         self.status.as_u16() >= 400
     }
 
-    pub(super) fn is_retryable(&self, is_first_try: bool) -> bool {
+    pub(super) fn is_retryable(&self) -> bool {
         let by_status = match self.status.as_u16() {
             501 | 505 => false,
             408 | 429 | 500.. => true,
-            // An earlier try may still be running.
-            409 => !is_first_try,
             _ => false,
         };
         let advice = self.rejection.as_ref().map(Rejection::should_retry).or(self.advice);

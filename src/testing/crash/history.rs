@@ -97,7 +97,7 @@ pub(super) fn play<'a>(subject: &'a Subject<'a>, cues: Vec<Cue>) -> History {
     };
     let first_part = player.retry_until_answered();
     let points = stage.state().points.clone();
-    let flaw = first_part.and_then(|()| player.finish(cues.len() > 1)).err();
+    let flaw = first_part.and_then(|()| player.finish(cues.len())).err();
     let mut state = std::mem::take(&mut *stage.state());
     subject.worker.drop_runtimes();
     state.course.dedup();
@@ -134,15 +134,18 @@ impl<'a> Player<'a> {
     }
 
     /// Any answer may be lost on its way, so the caller asks once more. Then the checks have their say.
-    fn finish(&mut self, is_pair: bool) -> Result<(), Flaw> {
+    fn finish(&mut self, faults: usize) -> Result<(), Flaw> {
         if !self.stage.state().cues.is_empty() {
             return Err(Flaw::Varies);
+        }
+        if let Some(name) = self.stage.state().refused_step.take().filter(|_| faults == 0) {
+            return Err(Flaw::StepRefused(name));
         }
         if self.stage.state().owners.is_empty() {
             return Err(Flaw::NotCovered);
         }
         // Where the record decides the answer, single faults have shown that it does.
-        if !(is_pair && (self.waits_for_a_person || self.stage.state().records.are_finished())) {
+        if !(faults > 1 && (self.waits_for_a_person || self.stage.state().records.are_finished())) {
             (self.is_answered, self.stage.state().outage) = (false, None);
             self.retry_until_answered()?;
         }
@@ -211,9 +214,10 @@ impl<'a> Player<'a> {
         let mut state = self.stage.state();
         let is_late = number < self.tries && self.is_answered;
         let rejection = answer.as_ref().and_then(|answer| answer.rejection.as_ref());
-        // A job's error is not a response, so only the engine can say that it was a rejection.
-        let code =
-            answer.as_ref().map_or(state.rejection, |_| rejection.map(|it| it.kind().code()));
+        // A job's error is no response, and an application's error type may have swallowed a rejection, to
+        // which the layer then adds its advice. Only the engine can name those.
+        let is_hidden = answer.as_ref().is_none_or(|it| it.is_failure() && it.advice.is_some());
+        let code = rejection.map(|it| it.kind().code()).or(state.rejection.filter(|_| is_hidden));
         let whose = if number < self.tries { "the earlier try" } else { "the caller" };
         let what = match &answer {
             Some(answer) if answer.is_replay => format!("a replay of {}", answer.status),
@@ -238,7 +242,7 @@ impl<'a> Player<'a> {
         };
         self.waits_for_a_person = is_stuck;
         self.is_answered |= is_stuck;
-        let Some(answer) = answer.filter(|it| !is_stuck && !it.is_retryable(number == 1)) else {
+        let Some(answer) = answer.filter(|it| !is_stuck && !it.is_retryable()) else {
             return Ok(());
         };
         self.is_answered = true;

@@ -86,7 +86,8 @@ fn describe(flaw: &Flaw, history: &History) -> (String, String) {
             let what = format!("`{name}` happened twice, with a second key, at {location}.");
             let cure = format!(
                 "send the key that a step gives its closure, which is the same in every attempt: \
-                 `attempt.step(\"{name}\", |key| ...)`. Keep the step's name, also across a deploy."
+                 `attempt.step(\"{name}\", |key| ...)`. Keep the step's name across a deploy, and give \
+                 each effect of a request its own name."
             );
             return (what, cure);
         }
@@ -107,32 +108,42 @@ fn describe(flaw: &Flaw, history: &History) -> (String, String) {
         ),
         Flaw::Rejected(code @ "step_invalid", detail) => (
             format!("The request ends in `{code}`. {detail}"),
-            "take the same steps in the same order in every attempt, and stop at a step that fails. If a \
+            "take the same steps in the same order in every attempt, await each before the next, and stop at \
+             one that fails. If a \
              branch depends on the clock, a query or the attempt, decide it inside a `step`.",
         ),
         Flaw::Rejected(code, detail) => (
             format!("The layer refuses the request with `{code}`. {detail}"),
             "have `run` make a request that the service accepts, with the same key and body each time.",
         ),
+        Flaw::StepRefused(name) => (
+            format!("The step `{name}` was refused, although nothing had gone wrong."),
+            "await every step before the handler answers, and give it a value that reads back from JSON.",
+        ),
         Flaw::Check(name) => (
             format!("The check \"{name}\" is false at the end of this history."),
             if has_lost_answer {
                 "a call that failed may have happened. Before you undo it or give up, void it at its \
                  provider, in a step whose value every later attempt reads."
+            } else if history.waits_for_a_person {
+                "the request waits for a person, since nobody knows how a `step_once` ended. That is safe, so \
+                 let the check allow for it, by `world.status()`. Or use `step` with a provider key."
             } else {
                 "the next attempt knows only what steps have saved. Put each effect and each decision in a \
-                 step, and finish them before you answer. A call that timed out may not have happened."
+                 step, and finish them before you answer. A plain step may run twice, so a write in it, such \
+                 as an insert, must be unique by its key. A call that timed out may not have happened."
             },
         ),
         Flaw::Hangs => (
             "The handler does not end.".into(),
-            "look at what it does after the last line. It waits for something that never comes, holds a \
-             lock, or loops. Time is paused here, so it must use fakes, and no real network.",
+            "look at what it does after the last line. It loops, or waits for something that never comes, \
+             such as a lock in a fake that a dead instance holds. Time is paused here, so it must use fakes, and no real network.",
         ),
         Flaw::Varies => (
             "The handler did something else when the same history was played again.".into(),
             "take the same steps on every run. Keep a fake's data in `world.fake()`, which starts afresh, \
-             and do not branch on the clock, a random number or the order of a `HashMap`.",
+             and do not branch on the clock, a random number or the order of a `HashMap`. Write \
+             `biased;` in a `select!`, and let no threads race.",
         ),
         Flaw::NotCovered => (
             "The layer does not cover this request, so nothing protects it.".into(),
@@ -167,12 +178,14 @@ fn cure_for_repeat(Effect { name, step, .. }: &Effect, history: &History) -> Str
             )
         }
         None if history.cues.is_empty() => format!(
-            "{once}, in a handler inside the layer, and send the same key each time. Nothing went wrong \
-             here: the effect is outside the layer, or the response is not saved, or two calls share a name."
+            "{once}, in a handler inside the layer, and send the same key each time. This history has no \
+             fault, so the effect is outside the layer, or comes before a failure that frees the key, or two \
+             calls share a name."
         ),
         None => format!(
             "{once}: take `attempt: Attempt` in the handler, and call \
-             `attempt.step_once(\"{name}\", || ...).await?`. {keyed}"
+             `attempt.step_once(\"{name}\", || ...).await?` before you answer. Its error is a \
+             `StepError<YourError>`, which a handler can return. {keyed}"
         ),
     }
 }

@@ -90,7 +90,10 @@ use super::{
 /// # Caveats
 ///
 /// - Each instance has a runtime of its own, with one thread and paused time. So timers cost nothing, and
-///   a real network does not work. No record expires.
+///   a real network or a thread of your own does not work. No record expires, and a spawned task gets two
+///   minutes after the answer.
+/// - `SystemTime` is not paused, so the test may miss a key or an answer that is made from it.
+/// - An instance that dies runs no destructors. So hold no lock of a shared fake across an effect.
 /// - A SQL store's `step` and `commit` need their database. Put a keyed effect in a plain step instead.
 /// - A crash falls only at a point. Have a fake call an effect wherever it changes something.
 #[must_use]

@@ -3,6 +3,7 @@
 use std::{
     any::{Any, TypeId},
     collections::HashMap,
+    fmt,
     panic::Location,
     sync::{
         Arc, Mutex, MutexGuard,
@@ -52,6 +53,16 @@ pub(super) struct Point {
     pub(super) is_after: bool,
 }
 
+impl fmt::Display for Point {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.call, self.name.as_str()) {
+            (None, name) => write!(f, "`{name}`"),
+            (Some(call), "") => write!(f, "the call to {call}"),
+            (Some(_), name) => write!(f, "the step `{name}`"),
+        }
+    }
+}
+
 /// A fault, and the point at which it strikes.
 #[derive(Clone)]
 pub(super) struct Cue {
@@ -84,6 +95,8 @@ pub(super) enum Flaw {
     NeverEnds,
     /// The layer will refuse the request for good, with this code and detail.
     Rejected(&'static str, String),
+    /// With no fault at all.
+    StepRefused(String),
     Check(String),
     Hangs,
     Varies,
@@ -123,6 +136,7 @@ pub(super) struct State {
     pub(super) lease: Duration,
     /// The step that each instance is in.
     pub(super) steps: HashMap<usize, Step>,
+    pub(super) refused_step: Option<String>,
     /// The code of the latest rejection.
     pub(super) rejection: Option<&'static str>,
     /// That of the caller's last answer.
@@ -197,6 +211,10 @@ impl Stage {
                         format!("instance {instance} skips the step `{name}`, which is done")
                     }
                     "cleared" => format!("the handler has said that `{name}` had no effect"),
+                    "rejected" => {
+                        state.refused_step = Some(name.into());
+                        format!("the step `{name}` is refused")
+                    }
                     _ => return,
                 };
                 state.lines.push(line);
@@ -212,7 +230,10 @@ impl State {
         let cue = self.cues.first().is_some_and(|cue| cue.index == index);
         let cue = cue.then(|| self.cues.remove(0));
         match &cue {
-            Some(cue) if cue.point != point => return Err(Flaw::Varies),
+            Some(cue) if cue.point != point => {
+                self.lines.push(format!("now comes {point}, where another run had {}", cue.point));
+                return Err(Flaw::Varies);
+            }
             // The provider comes back just as something else goes wrong.
             Some(_) => self.outage = None,
             None if index >= MAX_POINTS => return Err(Flaw::Hangs),

@@ -1,6 +1,6 @@
 //! What the service under test sees of everything outside itself.
 
-use std::{any::TypeId, fmt, io, panic::Location, sync::Arc};
+use std::{any::TypeId, fmt, io, panic::Location, sync::Arc, time::Duration};
 
 use futures_util::future::BoxFuture;
 use http::StatusCode;
@@ -13,6 +13,9 @@ use crate::store::BoxStore;
 
 /// For how many calls a provider stays down.
 pub(super) const OUTAGE_CALLS: u32 = 10;
+
+/// How long a call takes to time out. A handler's own timeout is likely to come first.
+const SILENCE: Duration = Duration::from_secs(35);
 
 /// Everything outside one instance of your service in a [`CrashTest`](super::CrashTest): the store, and
 /// the providers that it calls. It outlives a crash, and starts afresh with each history. It is cheap to
@@ -131,6 +134,9 @@ impl World {
             };
             flaw.into_iter().for_each(|flaw| stage.stop(Stop::Flaw(flaw)));
             stage.pass(instance, point(true)).await;
+            if result.as_ref().is_err_and(|error| !error.is_refused) {
+                tokio::time::sleep(SILENCE).await;
+            }
             result
         })
     }
@@ -187,7 +193,7 @@ impl State {
 
 impl EffectError {
     /// Whether the error proves that nothing happened, as a refused connection does. Otherwise it is a
-    /// timeout, and the effect may have happened.
+    /// timeout, after 35 seconds of paused time, and the effect may have happened.
     pub fn had_no_effect(&self) -> bool {
         self.is_refused
     }

@@ -10,6 +10,7 @@ use axum::{
     response::{IntoResponse, Result},
 };
 use futures_util::{FutureExt, TryFutureExt};
+use tokio::time::timeout;
 use tower_idempotency::{
     Attempt, OnLapse, Recording,
     testing::{CrashTest, EffectError, World},
@@ -324,4 +325,32 @@ async fn an_effect_outside_the_layer() {
     };
     assert_finds(app, |_| true, &["`bill` happened twice", "the effect is outside the layer"])
         .await;
+}
+
+#[tokio::test]
+async fn a_retry_after_the_handlers_own_timeout() {
+    let app = |world, is_sound: bool| {
+        plain(world, async move |State(world): State<World>, attempt: Attempt| {
+            let send = async || match timeout(Duration::from_secs(2), world.effect("sms")).await {
+                Ok(sent) => Ok(sent?),
+                Err(_) if is_sound => Err(StatusCode::GATEWAY_TIMEOUT),
+                Err(_) => Ok(world.effect("sms").await?),
+            };
+            attempt.step_once("sms", send).await
+        })
+    };
+    assert_finds(app, |_| true, &["its answer is lost", "do not retry it inside `sms`"]).await;
+}
+
+#[tokio::test]
+async fn a_step_that_is_taken_after_the_answer() {
+    let app = |world, is_sound: bool| {
+        plain(world, async move |State(world): State<World>, attempt: Attempt| -> Result<()> {
+            attempt.step("charge", |key| world.keyed_effect("charge", key)).await?;
+            let sms =
+                tokio::spawn(async move { attempt.step_once("sms", || world.effect("sms")).await });
+            Ok(if is_sound { sms.await.unwrap() } else { Ok(()) }?)
+        })
+    };
+    assert_finds(app, |_| true, &["The step `sms` was refused", "await every step"]).await;
 }

@@ -51,8 +51,8 @@ async fn the_message_is_a_history_and_a_cure_and_is_the_same_each_time() {
    7. `sms` happens again
 
 Cure: put `sms` in `step_once`: take `attempt: Attempt` in the handler, and call \
-`attempt.step_once(\"sms\", || ...).await?`. If its provider takes idempotency keys, use `step`, and pass \
-on the key that it gives you.",
+`attempt.step_once(\"sms\", || ...).await?` before you answer. Its error is a `StepError<YourError>`, \
+which a handler can return. If its provider takes idempotency keys, use `step`, and pass on the key that it gives you.",
         file!()
     );
     let line =
@@ -231,4 +231,19 @@ async fn a_request_that_is_not_covered_or_has_no_effect_fails() {
     let other_body =
         || support::request("POST /", &[("idempotency-key", "k")], fastrand::u64(..).to_string());
     assert_fails(CrashTest::new(app).run(other_body).await, &["`key_reused`", "same key and body"]);
+}
+
+#[tokio::test]
+async fn a_swallowed_rejection_counts_as_waiting_and_a_handlers_own_409_is_final() {
+    let flat = async |State(world): State<World>, attempt: Attempt| {
+        attempt.step_once("sms", || world.effect("sms")).await.map_err(|_| StatusCode::BAD_GATEWAY)
+    };
+    let report = CrashTest::new(|world| serve(world, |it| it, flat)).run(request).await.unwrap();
+    assert!(report.waiting_for_a_person() > 0, "{report}");
+
+    let taken = async |State(world): State<World>, attempt: Attempt| {
+        let asked = attempt.step("ask", |key| world.keyed_effect("ask", key)).await;
+        asked.map(|()| StatusCode::CONFLICT)
+    };
+    CrashTest::new(|world| serve(world, |it| it, taken)).run(request).await.unwrap();
 }
