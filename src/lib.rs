@@ -6,6 +6,7 @@ mod body;
 mod box_error;
 #[cfg(feature = "client")]
 pub mod client;
+mod clock;
 mod config_error;
 mod encryption;
 mod engine;
@@ -22,6 +23,7 @@ mod lock;
 ))]
 mod manual;
 mod profile;
+mod reconciler;
 mod request;
 mod response;
 mod runner;
@@ -45,6 +47,7 @@ pub use layer::{
 };
 use lock::lock;
 pub use profile::{Profile, Rejection, RejectionKind};
+pub use reconciler::{Reconciler, Round};
 #[cfg(feature = "axum")]
 pub use request::WorkspaceId;
 pub use request::{Payload, RequestBody, Workspace};

@@ -11,7 +11,8 @@ pub enum AdminError {
     /// If a reply was lost on the way, the write may have applied before that.
     #[error("the record has changed since it was shown")]
     Changed,
-    /// The [`Finding`](super::Finding) does not fit the record, for the reason given.
+    /// The [`Finding`](super::Finding) does not fit the record, or a
+    /// [reconciler's](crate::Reconciler::run_once) settings cannot work, for the reason given.
     #[error("{0}")]
     Invalid(String),
     /// The store failed, or the record's secret is not in the keyring. The write

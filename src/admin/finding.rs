@@ -7,8 +7,8 @@ use serde::{Serialize, de::IgnoredAny};
 use super::error::AdminError;
 use crate::{
     encryption::RecordCipher,
-    engine::MAX_STEP_VALUE_BYTES,
-    format::{Step, StepState},
+    engine::{MAX_STEP_NAME_BYTES, MAX_STEP_VALUE_BYTES},
+    format::{Progress, Step, StepState},
     response::is_framing,
     store::{Change, Record, StoredResponse, StoredSteps},
 };
@@ -42,20 +42,23 @@ impl Finding {
         Self(Kind::Response(Box::new(response.map(Into::into)), trailers))
     }
 
-    /// The request had no effect, so its key is freed. It does not fit a record that has steps.
+    /// The request had no effect, so its key is freed. It does not fit a record that has steps, other than
+    /// its input.
     pub fn no_effect() -> Self {
         Self(Kind::NoEffect)
     }
 
     /// The step succeeded with `value`, and the retry goes on to the next.
     ///
-    /// It fits the last step, if that is unknown or its value could not be kept. `value` must read
-    /// back as the type that the handler expects. If it does not, resolve the step again.
+    /// It fits the last step, if that is unknown or its value could not be kept. If the handler saves its
+    /// [input](crate::Attempt::input), it also fits the next step, such as one that
+    /// [failed](super::Admin::failed_step). `value` must read back as the type that the handler expects. If it
+    /// does not, resolve the step again.
     pub fn step_value(name: impl Into<String>, value: &(impl Serialize + ?Sized)) -> Self {
         Self(Kind::StepValue(name.into(), serde_json::to_vec(value)))
     }
 
-    /// The unknown step had no effect, so the retry runs it again.
+    /// The step that is unknown or next had no effect, so the retry runs it again.
     pub fn step_no_effect(name: impl Into<String>) -> Self {
         Self(Kind::StepNoEffect(name.into()))
     }
@@ -72,7 +75,6 @@ impl Finding {
     ) -> Result<Change, AdminError> {
         let progress = cipher.read_steps(record.steps());
         let label = progress.as_ref().ok().and_then(|progress| progress.label.clone());
-        let steps = progress.map(|progress| progress.steps);
         let steps = match self.0 {
             Kind::Response(response, trailers) => {
                 let mut stored = encode(record, *response, &trailers)?;
@@ -80,29 +82,36 @@ impl Finding {
                 return Ok(Change::Finish(stored));
             }
             Kind::NoEffect => {
-                return match steps?.last() {
-                    None => Ok(Change::Forget),
-                    Some(Step { name, state: StepState::Done(_), .. }) => invalid(format!(
+                let progress = progress?;
+                let is_only_input = progress.steps.len() == 1 && progress.input().is_some();
+                return match (progress.steps.last(), failed_step(&progress)) {
+                    (None, _) => Ok(Change::Forget),
+                    _ if is_only_input => Ok(Change::Forget),
+                    (Some(Step { name, state: StepState::Done(_), .. }), None) => invalid(format!(
                         "the step {name:?} has had its effect, and none is in doubt: a retry goes on from there"
                     )),
-                    Some(Step { name, .. }) => invalid(format!("the step to resolve is {name:?}")),
+                    (_, Some(name)) | (Some(Step { name, .. }), _) => {
+                        invalid(format!("the step to resolve is {name:?}"))
+                    }
                 };
             }
             Kind::StepValue(name, json) => {
                 let json = json.or_else(|_| invalid("the value cannot be put in JSON"))?;
-                supply(steps?, &name, json)?
+                supply(progress?, &name, json)?
             }
             Kind::StepNoEffect(name) => {
-                let mut steps = steps?;
-                if take_open(&mut steps, &name)?.state == StepState::DoneWithoutValue {
+                let mut progress = progress?;
+                if take_open(&mut progress, &name)? == Some(StepState::DoneWithoutValue) {
                     return invalid(format!(
                         "the step {name:?} has succeeded, and lacks only its value"
                     ));
                 }
-                steps
+                progress.steps
             }
         };
-        Ok(Change::Steps(cipher.encrypt_steps(StoredSteps::encode(label.as_deref(), &steps))?))
+        // Without its note, the record is new to a reconciler.
+        let steps = StoredSteps::encode(label.as_deref(), &steps, None);
+        Ok(Change::Steps(cipher.encrypt_steps(steps)?))
     }
 }
 
@@ -127,8 +136,9 @@ fn encode(
     Ok(StoredResponse::encode(head.status, is_failure, headers, trailers, &body.into()))
 }
 
-fn supply(mut steps: Vec<Step>, name: &str, json: Vec<u8>) -> Result<Vec<Step>, AdminError> {
-    take_open(&mut steps, name)?;
+fn supply(mut progress: Progress, name: &str, json: Vec<u8>) -> Result<Vec<Step>, AdminError> {
+    take_open(&mut progress, name)?;
+    let mut steps = progress.steps;
     steps.push(Step { is_resolved: true, ..Step::new(name, StepState::Done(json)) });
     if steps.iter().map(Step::value_len).sum::<usize>() > MAX_STEP_VALUE_BYTES {
         return invalid(format!(
@@ -138,16 +148,34 @@ fn supply(mut steps: Vec<Step>, name: &str, json: Vec<u8>) -> Result<Vec<Step>, 
     Ok(steps)
 }
 
-/// Takes off the last step, if it has this name and no value of the handler's own.
-fn take_open(steps: &mut Vec<Step>, name: &str) -> Result<Step, AdminError> {
-    let is_open = |step: &mut Step| step.is_resolved || !matches!(step.state, StepState::Done(_));
-    match steps.pop_if(is_open) {
-        Some(step) if step.name == name => Ok(step),
-        Some(step) => invalid(format!("the step to resolve is {:?}, not {name:?}", step.name)),
-        None if steps.iter().any(|step| step.name == name) => {
+fn failed_step(progress: &Progress) -> Option<&String> {
+    progress.note.as_ref()?.failed_step.as_ref()
+}
+
+/// Leaves the steps that come before the one with this name, if it may be resolved. Returns its state,
+/// unless it is the next step, which has none.
+fn take_open(progress: &mut Progress, name: &str) -> Result<Option<StepState>, AdminError> {
+    let (failed, has_input) = (failed_step(progress).cloned(), progress.input().is_some());
+    let steps = &mut progress.steps;
+    // A value of an operator's can be corrected, until an attempt has gone on from it.
+    let is_open = |step: &mut Step| match step.state {
+        StepState::Done(_) => {
+            step.is_resolved && failed.is_none() && (step.name == name || !has_input)
+        }
+        _ => true,
+    };
+    match (steps.pop_if(is_open), failed) {
+        (Some(step), _) if step.name == name => Ok(Some(step.state)),
+        (None, Some(failed)) if failed == name => Ok(None),
+        (Some(Step { name: open, .. }), _) | (None, Some(open)) => {
+            invalid(format!("the step to resolve is {open:?}, not {name:?}"))
+        }
+        _ if steps.iter().any(|step| step.name == name) => {
             invalid(format!("the step {name:?} has succeeded, and has its value"))
         }
-        None => invalid(format!("the record has no step {name:?}")),
+        // After a crash nothing names the next step.
+        _ if has_input && (1..=MAX_STEP_NAME_BYTES).contains(&name.len()) => Ok(None),
+        _ => invalid(format!("the record has no step {name:?}")),
     }
 }
 

@@ -1,8 +1,9 @@
-use std::{fmt, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use super::{contents::Contents, error::AdminError, finding::Finding};
 use crate::{
     encryption::{Cipher, RecordCipher},
+    engine::Settings,
     format::{Label, encrypted::is_encrypted},
     store::{
         Change, Claim, IdempotencyStore, RecordInfo, RecordState, Resolution, StoreError,
@@ -13,18 +14,22 @@ use crate::{
 /// Reads, resolves and forgets the records of a store. See the [module](super) for an example.
 ///
 /// Each write takes the record as you have seen it, and does nothing if it has changed since.
-#[derive(Clone)]
 #[must_use]
 pub struct Admin<St> {
-    store: St,
+    store: Arc<St>,
     cipher: Cipher,
     ttl: Duration,
 }
 
 impl<St: IdempotencyStore> Admin<St> {
-    /// An admin for a store whose records are in the clear, and last 24 hours.
+    /// An admin for a store whose records are in the clear, and last 24 hours. Inside the service, use
+    /// [`layer.admin()`](crate::IdempotencyLayer::admin), which has its keyring and its TTL.
     pub fn new(store: St) -> Self {
-        Self { store, cipher: Cipher::default(), ttl: Claim::DEFAULT_TTL }
+        Self { store: Arc::new(store), cipher: Cipher::default(), ttl: Claim::DEFAULT_TTL }
+    }
+
+    pub(crate) fn with_settings(store: Arc<St>, settings: &Settings) -> Self {
+        Self { store, cipher: settings.cipher.clone(), ttl: settings.ttl }
     }
 
     /// Reads and writes with the keyring that the application has.
@@ -57,12 +62,25 @@ impl<St: IdempotencyStore> Admin<St> {
         Ok(self.cipher(seen).read_steps(seen.record().steps())?.label.map(|label| *label))
     }
 
+    /// The step after the saved ones, if an attempt failed in it. It may have succeeded at its provider, so
+    /// ask there with its [key](RecordInfo::step_key).
+    ///
+    /// It is kept only for a handler that calls [`input`](crate::Attempt::input), and not after a crash.
+    ///
+    /// # Errors
+    ///
+    /// As [`label`](Self::label).
+    pub fn failed_step(&self, seen: &RecordInfo) -> Result<Option<String>, StoreError> {
+        let note = self.cipher(seen).read_steps(seen.record().steps())?.note;
+        Ok(note.and_then(|note| note.failed_step))
+    }
+
     /// Settles a lapsed record with what really happened, in one atomic write. Its old owner can
     /// store nothing afterwards.
     ///
-    /// Resolving a step leaves the record lapsed, for the retry to take over. Under
-    /// [`OnLapse::Reject`](crate::OnLapse::Reject) no retry does, so give the
-    /// [response](Finding::response) there, or [resume](crate::IdempotencyLayer::resume) it.
+    /// Resolving a step leaves the record lapsed, for a retry or a [reconciler](crate::Reconciler), whose
+    /// tries start afresh. Under [`OnLapse::Reject`](crate::OnLapse::Reject) no retry takes over, so without
+    /// a reconciler give the [response](Finding::response) there.
     ///
     /// Steps are written as the service wrote them, with the same secret or in the clear, so that it
     /// can read them. So is a response that replaces encrypted steps.
@@ -146,6 +164,12 @@ impl<St: IdempotencyStore> Admin<St> {
 
     fn cipher<'a>(&'a self, seen: &'a RecordInfo) -> RecordCipher<'a> {
         self.cipher.of(seen.id(), seen.record().fingerprint())
+    }
+}
+
+impl<St> Clone for Admin<St> {
+    fn clone(&self) -> Self {
+        Self { store: self.store.clone(), cipher: self.cipher.clone(), ttl: self.ttl }
     }
 }
 

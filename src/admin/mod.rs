@@ -1,5 +1,5 @@
-//! Looks into records and settles those that have lapsed, for an admin route or a reconciliation
-//! job. The command-line tool is built on these calls.
+//! Looks into records and settles those that have lapsed, for an admin route. The command-line tool is
+//! built on these calls. To finish lapsed requests without a person, use a [`Reconciler`](crate::Reconciler).
 //!
 //! A record *lapses* when its run ends without a result, as in a crash. Nobody then knows whether the
 //! run took effect, and its retries may get `outcome_unknown` until somebody finds out.
@@ -9,30 +9,15 @@
 //!
 //! ```
 //! use tower_idempotency::{
-//!     BoxStore, IdempotencyStore,
-//!     admin::{Admin, AdminError, Contents, Finding},
+//!     BoxStore, IdempotencyLayer, IdempotencyStore,
+//!     admin::{AdminError, Finding},
+//!     store::RecordId,
 //! };
 //!
-//! # async fn ask_gateway(_: &tower_idempotency::store::RecordId) -> Option<String> { None }
-//! async fn reconcile(store: BoxStore) -> Result<(), AdminError> {
-//!     let (admin, mut cursor) = (Admin::new(store.clone()), None);
-//!     loop {
-//!         let page = store.unfinished(cursor.as_deref(), 100).await?;
-//!         for seen in page.records() {
-//!             if let Contents::Steps(steps) = admin.read(seen)?
-//!                 && steps.last().is_some_and(|step| step.name() == "sms" && step.is_unknown())
-//!                 && let Some(message_id) = ask_gateway(seen.id()).await
-//!             {
-//!                 match admin.resolve(seen, Finding::step_value("sms", &message_id)).await {
-//!                     // A handler is at work on it, or has been since. The next scan will tell.
-//!                     Err(AdminError::Running | AdminError::Changed) => {}
-//!                     resolved => resolved?,
-//!                 }
-//!             }
-//!         }
-//!         let Some(next) = page.next() else { return Ok(()) };
-//!         cursor = Some(next.to_owned());
-//!     }
+//! /// The gateway has reported that it delivered this record's SMS.
+//! async fn confirm(layer: &IdempotencyLayer<BoxStore>, id: &RecordId, sms: &str) -> Result<(), AdminError> {
+//!     let Some(seen) = layer.store().inspect(id).await? else { return Ok(()) };
+//!     layer.admin().resolve(&seen, Finding::step_value("sms", sms)).await
 //! }
 //! ```
 

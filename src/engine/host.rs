@@ -103,6 +103,10 @@ impl Engine {
     pub(crate) async fn drain(&self) {
         self.drain.wait().await;
     }
+
+    pub(crate) async fn until_draining(&self) {
+        self.drain.until_draining().await;
+    }
 }
 
 fn terms(settings: &Settings) -> Terms {

@@ -63,7 +63,7 @@ impl Label {
             workspace: text(workspace),
             key: text(key),
             operation: text(operation.as_bytes()),
-            started_at: SystemTime::now(),
+            started_at: crate::clock::now(),
             tracked_for: Duration::ZERO,
             ttl: Duration::ZERO,
         }

@@ -6,6 +6,7 @@ use bytes::{Buf, Bytes};
 
 use super::{
     label::Label,
+    note::Note,
     varint::{read_field, write_field},
 };
 
@@ -16,6 +17,10 @@ const DONE: u8 = 1;
 const DONE_WITHOUT_VALUE: u8 = 2;
 const RESOLVED: u8 = 3;
 const LABEL: u8 = 4;
+const NOTE: u8 = 5;
+
+/// The name of the step that holds a handler's input.
+pub(crate) const INPUT: &str = "input";
 
 /// Room for a label with a UUID as its key.
 const USUAL_BYTES: usize = 128;
@@ -30,6 +35,17 @@ pub struct StoredSteps(Arc<Bytes>);
 pub(crate) struct Progress {
     pub(crate) label: Option<Box<Label>>,
     pub(crate) steps: Vec<Step>,
+    pub(crate) note: Option<Box<Note>>,
+}
+
+impl Progress {
+    /// The handler's saved input, as JSON.
+    pub(crate) fn input(&self) -> Option<&[u8]> {
+        match self.steps.first()? {
+            Step { name, state: StepState::Done(json), .. } if name == INPUT => Some(json),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -81,6 +97,7 @@ impl StoredSteps {
     pub(crate) fn encode<'a>(
         label: Option<&Label>,
         steps: impl IntoIterator<Item = &'a Step>,
+        note: Option<&Note>,
     ) -> Self {
         let mut out = Vec::with_capacity(USUAL_BYTES);
         out.push(VERSION);
@@ -100,6 +117,10 @@ impl StoredSteps {
                 write_field(&mut out, field);
             }
         }
+        if let Some(note) = note {
+            out.push(NOTE);
+            note.write(&mut out);
+        }
         Self::from_bytes(out)
     }
 
@@ -111,10 +132,15 @@ impl StoredSteps {
             label = Some(Box::new(Label::read(&mut input).ok_or(MalformedSteps)?));
         }
         let mut steps = Vec::new();
-        while !input.is_empty() {
+        while input.first().is_some_and(|kind| *kind != NOTE) {
             steps.push(read_step(&mut input).ok_or(MalformedSteps)?);
         }
-        Ok(Progress { label, steps })
+        let mut note = None;
+        if input.try_get_u8().is_ok() {
+            let whole = Note::read(&mut input).filter(|_| input.is_empty() && !steps.is_empty());
+            note = Some(Box::new(whole.ok_or(MalformedSteps)?));
+        }
+        Ok(Progress { label, steps, note })
     }
 }
 

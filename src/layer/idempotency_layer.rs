@@ -8,6 +8,7 @@ use super::{
     routes::Routes, rules::Rules, service::Idempotency, settings::Settings, shield::ShieldLayer,
 };
 use crate::{
+    admin::Admin,
     engine::Engine,
     profile::Rejection,
     request::{RequestError, Unidentified, Workspace},
@@ -72,6 +73,24 @@ impl<St: IdempotencyStore> IdempotencyLayer<St> {
     /// [forgetting it](IdempotencyStore::forget).
     pub fn store(&self) -> &St {
         &self.store
+    }
+
+    /// Reads and settles this layer's records, with its store, keyring and TTL.
+    pub fn admin(&self) -> Admin<St> {
+        Admin::with_settings(self.store.clone(), &self.routes.default.engine.settings)
+    }
+
+    pub(crate) fn shared_store(&self) -> Arc<St> {
+        self.store.clone()
+    }
+
+    pub(crate) fn has_tracked_route(&self) -> bool {
+        self.routes.has_tracked_route
+    }
+
+    /// The engine for the route that a path belongs to.
+    pub(crate) fn engine_at(&self, path: &str) -> &Engine {
+        &self.routes.at(path).engine
     }
 
     /// The id of the record that a request belongs to, under any settings.

@@ -26,6 +26,7 @@ pub use future::ResponseFuture;
 pub use idempotency_layer::IdempotencyLayer;
 pub use openapi::OpenApiError;
 pub use route::RouteBuilder;
+pub(crate) use routes::pattern_problem;
 #[cfg(any(feature = "postgres-core", feature = "sqlite"))]
 pub(crate) use rules::Rules;
 pub use service::Idempotency;

@@ -12,31 +12,13 @@ use crate::{
 };
 
 impl<St: IdempotencyStore> IdempotencyLayer<St> {
-    /// Takes over a lapsed record without its request, so that a reconciler can finish what a handler
-    /// began. Find `seen` with the store's [`unfinished`](IdempotencyStore::unfinished).
+    /// Takes over one lapsed record without its request. A [reconciler](Self::reconciler) does that for every
+    /// record, so call this only for a case of your own, such as an admin route.
     ///
     /// `work` runs only if the record is still as it was seen, and [`OnLapse::Reject`](crate::OnLapse)
     /// does not stop it. From there it is an ordinary attempt, under the settings of the route that the
     /// [label](crate::admin::Label) names. A success is recorded, and a caller who returns gets it as a
     /// replay. After a failure the claim lapses again.
-    ///
-    /// The layer stores no request, so the handler must save its input as its first step:
-    ///
-    /// ```
-    /// use axum::{http::StatusCode, response::IntoResponse};
-    /// use tower_idempotency::{Attempt, BoxStore, IdempotencyLayer, StepError, store::RecordInfo};
-    ///
-    /// # async fn charge(_key: String, _amount: u32) -> Result<String, StatusCode> { Ok(String::new()) }
-    /// async fn checkout(attempt: Attempt, amount: Option<u32>) -> Result<String, StepError<StatusCode>> {
-    ///     let amount = attempt.step("input", async |_| amount.ok_or(StatusCode::CONFLICT)).await?;
-    ///     attempt.step("charge", |key| charge(key, amount)).await
-    /// }
-    ///
-    /// async fn finish(layer: &IdempotencyLayer<BoxStore>, seen: &RecordInfo) -> bool {
-    ///     let work = async |attempt| checkout(attempt, None).await.map(IntoResponse::into_response);
-    ///     layer.resume(seen, work).await.is_ok()
-    /// }
-    /// ```
     ///
     /// `work` may also put the attempt in a request's extensions, and send that through the router. It
     /// needs no key or credentials for the layer's sake.

@@ -19,20 +19,22 @@ const MAX_PARAMETERS: usize = 25;
 pub(super) struct Routes {
     pub(super) default: Arc<Rules>,
     by_pattern: Option<matchit::Router<Arc<Rules>>>,
+    pub(super) has_tracked_route: bool,
 }
 
 impl Routes {
     pub(super) fn new(default: Rules) -> Self {
-        Self { default: Arc::new(default), by_pattern: None }
+        Self { default: Arc::new(default), by_pattern: None, has_tracked_route: false }
     }
 
     pub(super) fn add(&mut self, pattern: &str, rules: Rules) -> Result<(), ConfigError> {
         let invalid = |problem: &dyn std::fmt::Display| {
             ConfigError::new("route", format!("{pattern:?}: {problem}"))
         };
-        if let Some(problem) = problem(pattern) {
+        if let Some(problem) = pattern_problem(pattern) {
             return Err(invalid(&problem));
         }
+        self.has_tracked_route |= rules.engine.settings.tracked_for.is_some();
         self.by_pattern
             .get_or_insert_default()
             .insert(pattern, Arc::new(rules))
@@ -67,7 +69,7 @@ impl Routes {
 }
 
 /// What would make a pattern match nothing, or not what it seems to.
-fn problem(pattern: &str) -> Option<&'static str> {
+pub(crate) fn pattern_problem(pattern: &str) -> Option<&'static str> {
     if !pattern.starts_with('/') {
         Some("a pattern starts with a slash")
     } else if pattern.split('/').any(|segment| segment.starts_with([':', '*'])) {

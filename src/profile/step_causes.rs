@@ -24,6 +24,9 @@ impl Rejection {
                      store and in {MAX_STEP_VALUE_BYTES} bytes with those of the other steps"
                 ),
             ),
+            StepRefusal::InputTooLarge => {
+                (RequestTooLarge, format!("holds {MAX_STEP_VALUE_BYTES} bytes of JSON at most. Nothing was done"))
+            }
             StepRefusal::Unsupported(error) => (StepInvalid, format!("did not run, because {error}")),
             StepRefusal::Misuse(misuse) => (StepInvalid, describe(misuse)),
         };
@@ -48,6 +51,8 @@ fn describe(misuse: Misuse) -> String {
         Misuse::Undecodable(problem) => {
             format!("has a value that does not fit the code: {problem}")
         }
+        Misuse::InputNotFirst => "must be the first, and taken once".into(),
+        Misuse::InputNotJson => "needs a value that reads back from JSON".into(),
         Misuse::NotUnknown => "cannot be reconciled, because its outcome is not unknown".into(),
     }
 }

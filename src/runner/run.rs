@@ -4,6 +4,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{error::RunError, result};
 use crate::{
+    admin::Admin,
     engine::{
         Admission, Attempt, Detachable, Engine, Exit, Host, Identity, Outcome, Reservation, Run,
         Settings, WorkspaceTag, admit, resumable, resume, telemetry,
@@ -122,7 +123,7 @@ impl<St: IdempotencyStore> Runner<St> {
     }
 
     /// Takes over a lapsed record without its message, as [the layer](crate::IdempotencyLayer::resume)
-    /// does. `work` gets no payload, so the job must save its input as its first step. Put the key in
+    /// does. `work` gets no payload, so the job must save its [input](Attempt::input). Put the key in
     /// that too if the job needs it, and it may be binary or over 255 characters: the attempt's
     /// [key](Attempt::key) is then empty or cut.
     ///
@@ -166,6 +167,25 @@ impl<St: IdempotencyStore> Runner<St> {
     /// [forgetting it](IdempotencyStore::forget).
     pub fn store(&self) -> &St {
         &self.store
+    }
+
+    /// Reads and settles this runner's records, with its store, keyring and TTL.
+    pub fn admin(&self) -> Admin<St> {
+        Admin::with_settings(self.store.clone(), &self.shared.engine.settings)
+    }
+
+    pub(crate) fn shared_store(&self) -> Arc<St> {
+        self.store.clone()
+    }
+
+    pub(crate) fn engine(&self) -> &Engine {
+        &self.shared.engine
+    }
+
+    /// This runner for the job that a label names. A job without a name is labelled `job`.
+    pub(crate) fn for_record(&self, seen: &RecordInfo, job: &str) -> Self {
+        let is_unnamed = seen.record().fingerprint().is_of_job(None);
+        Self { job: (!is_unnamed).then(|| job.into()), ..self.clone() }
     }
 
     /// The id of the record that a key belongs to.

@@ -4,12 +4,52 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::error::{NoValue, StepError, report};
 use crate::{
-    engine::{Attempt, OpenStep},
-    format::json,
+    engine::{Attempt, MAX_STEP_VALUE_BYTES, Misuse, OpenStep, StepRefusal},
+    format::{INPUT, json},
     profile::Rejection,
 };
 
 impl Attempt {
+    /// Saves what the handler needs from its request, so that a [reconciler](crate::Reconciler) can finish
+    /// the work without the caller. Every attempt gets the value that the first one saved.
+    ///
+    /// ```
+    /// use axum::{Json, response::Result};
+    /// use tower_idempotency::Attempt;
+    ///
+    /// # async fn pay(_: Attempt, _: u32) -> Result<String> { Ok(String::new()) }
+    /// async fn handler(attempt: Attempt, Json(cents): Json<u32>) -> Result<String> {
+    ///     let cents = attempt.input(cents).await?;
+    ///     pay(attempt, cents).await
+    /// }
+    /// ```
+    ///
+    /// It is the first [step](Self::step), named `input`. **Have no effect before it**, because a reconciler
+    /// frees a lapsed key whose input was never saved. Put in it whatever else the work needs, such as the
+    /// account and the path's parameters.
+    ///
+    /// It is not an effect itself, so a handler that fails before any other step frees its key. If a later
+    /// step fails, the record keeps that step's name for the operator.
+    ///
+    /// # Errors
+    ///
+    /// [As a step's](StepError::Rejected), or `request_too_large` for more than 1 MiB of JSON.
+    pub async fn input<T: Serialize + DeserializeOwned>(&self, value: T) -> Result<T, Rejection> {
+        let json = json::encode(&value);
+        let save = async {
+            let mut step = OpenStep::enter_input(self).await?;
+            if step.is_due()? {
+                let json = json.ok_or(StepRefusal::Misuse(Misuse::InputNotJson))?;
+                if json.len() > MAX_STEP_VALUE_BYTES {
+                    return Err(StepRefusal::InputTooLarge.into());
+                }
+                step.keep(Some(json)).await?;
+            }
+            Ok(step.value()?)
+        };
+        report(self, INPUT, save).await.map_err(rejection)
+    }
+
     /// Runs a part of the handler until it has succeeded once, and stores its value. A retry gets
     /// that value, and goes on from there.
     ///

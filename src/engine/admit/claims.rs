@@ -37,11 +37,11 @@ pub(super) fn new_claim(engine: &Engine, identity: &mut Identity) -> Result<Clai
     let report = |error: &StoreError| telemetry::store_error(id, "claim", error);
     let steps = label.as_deref_mut().map(|label| {
         (label.tracked_for, label.ttl) = (tracked_for, claim.ttl());
-        engine
-            .settings
-            .cipher
-            .of(id, fingerprint)
-            .encrypt_steps(StoredSteps::encode(Some(label), []))
+        engine.settings.cipher.of(id, fingerprint).encrypt_steps(StoredSteps::encode(
+            Some(label),
+            [],
+            None,
+        ))
     });
     Ok(claim.with_tracking(tracked_for, steps.transpose().inspect_err(report)?))
 }

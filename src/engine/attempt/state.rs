@@ -112,6 +112,7 @@ impl State {
             self.phase = Phase::GivenUp;
             // A task may be about to call a `step_once`'s closure. Now it will not.
             self.steps.withdraw_start();
+            self.steps.note_failed_step();
         }
     }
 

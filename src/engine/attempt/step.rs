@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     engine::types::{Misuse, StepRefusal, telemetry},
-    format::{StepState, json},
+    format::{INPUT, StepState, json},
 };
 
 /// However it ends, what it has noted reaches the store.
@@ -39,6 +39,13 @@ impl<'a> OpenStep<'a> {
                 attempt.state().steps.note_effect();
             }
         })
+    }
+
+    /// Enters the step that holds the input, which is no effect.
+    pub(crate) async fn enter_input(attempt: &'a Attempt) -> Result<Self, StepRefusal> {
+        attempt.state().steps.take_input().map_err(StepRefusal::Misuse)?;
+        telemetry::step_entered(attempt.record_id(), INPUT, false);
+        Self::open(attempt, INPUT).await
     }
 
     /// Enters a `step_once`. If it is due, has the store note its start and returns `true`: call the
@@ -164,7 +171,7 @@ impl OpenStep<'_> {
             Err(error) => {
                 telemetry::store_error(attempt.record_id(), "save_steps", &error);
                 // No record is at attempt 0, so this fails and takes its transaction with it.
-                StepWrite::new(0, number, StoredSteps::encode(None, []))
+                StepWrite::new(0, number, StoredSteps::encode(None, [], None))
             }
         }
     }

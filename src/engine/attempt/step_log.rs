@@ -10,7 +10,7 @@ use crate::{
         shared::NoTakeover,
         types::{Misuse, StepRefusal},
     },
-    format::{Label, Progress, Step, StepState, StoredSteps},
+    format::{INPUT, Label, Note, Progress, Step, StepState, StoredSteps},
     store::StepWrite,
 };
 
@@ -25,7 +25,9 @@ pub(crate) struct LazyStepLog(Option<Box<StepLog>>);
 pub(crate) struct StepLog {
     /// It is written again with the steps.
     label: Option<Box<Label>>,
+    note: Option<Box<Note>>,
     steps: Vec<Step>,
+    input: Input,
     /// How many of them earlier attempts had finished.
     inherited: usize,
     /// Whether this attempt has entered a step that may act without leaving a note here.
@@ -39,6 +41,17 @@ pub(crate) struct StepLog {
     start: Start,
     /// A step that was refused, until it succeeds after all.
     refused: Option<(String, StepRefusal)>,
+}
+
+/// Whether the first step is the handler's input. That is no effect, and only such a record gets a note.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Input {
+    #[default]
+    None,
+    /// The handler has called `input`.
+    Taken,
+    /// A reconciler has passed it to its closure, which may read it again or go on to the next step.
+    Handed,
 }
 
 #[derive(Default)]
@@ -67,11 +80,14 @@ enum Start {
 }
 
 impl LazyStepLog {
-    pub(super) fn resuming(Progress { label, steps }: Progress) -> Self {
+    pub(super) fn resuming(Progress { label, steps, note }: Progress) -> Self {
         let has_any = label.is_some() || !steps.is_empty();
         let inherited =
             steps.iter().filter(|step| matches!(step.state, StepState::Done(_))).count();
-        Self(has_any.then(|| Box::new(StepLog { label, steps, inherited, ..StepLog::default() })))
+        Self(
+            has_any
+                .then(|| Box::new(StepLog { label, note, steps, inherited, ..StepLog::default() })),
+        )
     }
 }
 
@@ -101,7 +117,42 @@ impl StepLog {
         (self.label, self.saved) = (None, self.written);
     }
 
+    pub(crate) fn take_input(&mut self) -> Result<(), Misuse> {
+        let is_first = match &self.position {
+            Position::Between => self.passed == 0,
+            Position::Inside(name) | Position::StoppedAt(name) => name == INPUT,
+        };
+        self.input = if is_first { Input::Taken } else { self.input };
+        is_first.then_some(()).ok_or(Misuse::InputNotFirst)
+    }
+
+    /// Counts a reconciler's try, with the next write.
+    pub(crate) fn begin_try(&mut self) {
+        self.note.get_or_insert_default().count_try();
+        (self.input, self.written) = (Input::Handed, self.written + 1);
+    }
+
+    /// For when the store has no room for the note. The steps must go on without it.
+    pub(crate) fn drop_note(&mut self) {
+        (self.note, self.saved) = (None, self.written);
+    }
+
+    /// As the claim lapses, notes the step that has failed, if nothing else in the record names it.
+    pub(super) fn note_failed_step(&mut self) {
+        if let Position::Inside(name) | Position::StoppedAt(name) = &self.position
+            && self.input != Input::None
+            && self.refused.is_none()
+            && (self.passed > 0 && self.passed == self.steps.len())
+        {
+            let failed_step = &mut self.note.get_or_insert_default().failed_step;
+            self.written += u32::from(failed_step.replace(name.clone()).as_ref() != Some(name));
+        }
+    }
+
     pub(crate) fn enter(&mut self, name: &str) -> Result<(), Misuse> {
+        if self.input == Input::Handed && self.passed == 0 && name != INPUT {
+            self.passed = 1;
+        }
         match &self.position {
             Position::Inside(other) => return Err(Misuse::Overlaps(other.clone())),
             Position::StoppedAt(other) if other != name => {
@@ -133,9 +184,21 @@ impl StepLog {
 
     /// Changes the step that has been entered, which is then the last. `None` removes it.
     pub(crate) fn set(&mut self, name: &str, state: Option<StepState>) {
+        self.note = self.note_after_progress().map(Box::new);
         self.steps.truncate(self.passed);
         self.steps.extend(state.map(|state| Step::new(name, state)));
         self.written += 1;
+    }
+
+    /// The step that had failed has got further. A note that then says nothing is left out.
+    fn note_after_progress(&self) -> Option<Note> {
+        let mut note = Note::clone(self.note.as_ref().filter(|note| note.tries > 0)?);
+        note.failed_step = None;
+        Some(note)
+    }
+
+    fn inputs(&self) -> usize {
+        usize::from(self.input != Input::None)
     }
 
     pub(crate) fn note_start(&mut self, name: &str, guard: NoTakeover) {
@@ -225,11 +288,11 @@ impl StepLog {
     pub(super) fn has_effect(&self) -> bool {
         let has_entered = self.passed > 0 || self.is_stopped_in_step();
         let unused = usize::from(matches!(self.start, Start::Unused(_)));
-        self.has_unnoted_effect || (has_entered && self.steps.len() > unused)
+        self.has_unnoted_effect || (has_entered && self.steps.len() > unused + self.inputs())
     }
 
     pub(super) fn has_new_step(&self) -> bool {
-        self.passed > self.inherited
+        self.passed > self.inherited.max(self.inputs())
     }
 
     /// Whether the last step that was entered has failed, or a task is still in it.
@@ -261,8 +324,9 @@ impl StepLog {
 
     /// The number of the write that the store lacks, and its steps.
     pub(crate) fn unsaved(&self) -> Option<(u32, StoredSteps)> {
-        self.is_unsaved()
-            .then(|| (self.written, StoredSteps::encode(self.label.as_deref(), &self.steps)))
+        let steps =
+            || StoredSteps::encode(self.label.as_deref(), &self.steps, self.note.as_deref());
+        self.is_unsaved().then(|| (self.written, steps()))
     }
 
     pub(crate) fn note_saved(&mut self, number: u32) {
@@ -279,7 +343,7 @@ impl StepLog {
             return true;
         }
         let is_new_value = self.is_unsaved()
-            && self.passed >= self.inherited
+            && self.passed >= self.inherited.max(self.inputs())
             && matches!(self.current(), Some(StepState::Done(_)));
         if is_new_value {
             self.steps[self.passed].state = StepState::DoneWithoutValue;
@@ -298,6 +362,7 @@ impl StepLog {
         let steps = StoredSteps::encode(
             self.label.as_deref(),
             self.steps[..self.passed].iter().chain([&step]),
+            self.note_after_progress().as_ref(),
         );
         (self.written + 1, steps)
     }

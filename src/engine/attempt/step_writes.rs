@@ -36,6 +36,19 @@ pub(crate) async fn try_once(attempt: &Attempt) -> Result<bool, StoreError> {
     }
 }
 
+impl Attempt {
+    /// Stores that a reconciler tries the record, before its closure can take the process down.
+    pub(crate) async fn begin_try(&self) -> Result<bool, StoreError> {
+        self.state().steps.begin_try();
+        match try_once(self).await {
+            // Finishing the record is what frees room.
+            Err(error) if error.kind() == StoreErrorKind::Full => self.state().steps.drop_note(),
+            written => return written,
+        }
+        Ok(true)
+    }
+}
+
 /// Keeps trying for a lease. After that the claim may be another's, so the handler is told.
 pub(super) async fn save(attempt: &Attempt) -> Result<(), StepRefusal> {
     save_until(attempt, Instant::now() + attempt.claim().lease()).await

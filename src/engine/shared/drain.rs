@@ -18,7 +18,7 @@ pub(crate) struct Drain {
     is_draining: AtomicBool,
     detached: Arc<Quota>,
     deadline: Duration,
-    idle: Notify,
+    changed: Notify,
 }
 
 /// Work that a drain waits for, until this is dropped.
@@ -34,7 +34,7 @@ impl Drain {
             is_draining: AtomicBool::new(false),
             detached: Quota::new(max_detached, 0),
             deadline,
-            idle: Notify::new(),
+            changed: Notify::new(),
         })
     }
 
@@ -58,12 +58,21 @@ impl Drain {
 
     pub(crate) async fn wait(&self) {
         self.is_draining.store(true, SeqCst);
+        self.changed.notify_waiters();
+        self.until(|| self.open.load(SeqCst) == 0).await;
+    }
+
+    pub(crate) async fn until_draining(&self) {
+        self.until(|| self.is_draining()).await;
+    }
+
+    async fn until(&self, holds: impl Fn() -> bool) {
         loop {
-            let idle = self.idle.notified();
-            if self.open.load(SeqCst) == 0 {
+            let changed = self.changed.notified();
+            if holds() {
                 return;
             }
-            idle.await;
+            changed.await;
         }
     }
 }
@@ -82,7 +91,7 @@ impl OpenWork {
 impl Drop for OpenWork {
     fn drop(&mut self) {
         if self.drain.open.fetch_sub(1, SeqCst) == 1 && self.drain.is_draining() {
-            self.drain.idle.notify_waiters();
+            self.drain.changed.notify_waiters();
         }
     }
 }

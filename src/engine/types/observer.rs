@@ -14,12 +14,18 @@ pub(crate) enum Seen<'a> {
         outcome: &'static str,
     },
     Rejection(&'static str),
+    /// A reconciler has found unfinished records, and all need a person.
+    NothingToReconcile,
 }
 
 type Observer = Box<dyn Fn(Seen<'_>)>;
 
 thread_local! {
     pub(crate) static OBSERVER: RefCell<Option<Observer>> = const { RefCell::new(None) };
+}
+
+pub(crate) fn is_watching() -> bool {
+    OBSERVER.with_borrow(Option::is_some)
 }
 
 pub(crate) fn tell(seen: Seen<'_>) {

@@ -37,6 +37,7 @@ pub(crate) enum StepRefusal {
     Unsaved,
     Unknown,
     ValueNotKept,
+    InputTooLarge,
     Misuse(Misuse),
 }
 
@@ -52,6 +53,8 @@ pub(crate) enum Misuse {
     InPlaceOf(String),
     Undecodable(String),
     NotUnknown,
+    InputNotFirst,
+    InputNotJson,
 }
 
 impl StepRefusal {

@@ -157,6 +157,21 @@ pub(crate) fn store_error(id: &RecordId, call: &'static str, error: &StoreError)
     count!("idempotency_store_errors_total", "call" => call);
 }
 
+/// A reconciler has dealt with a record.
+pub(crate) fn reconciled(id: &RecordId, outcome: &'static str) {
+    match outcome {
+        "finished" | "freed" => tracing::info!(%id, outcome, "the reconciler has settled a record"),
+        "panicked" => tracing::error!(%id, outcome, "the reconciler's closure panicked"),
+        _ => tracing::warn!(%id, outcome, "the reconciler has not finished a record"),
+    }
+    count!("idempotency_reconciler_tries_total", "outcome" => outcome);
+}
+
+#[cfg_attr(not(feature = "metrics"), expect(unused_variables))]
+pub(crate) fn gauge(name: &'static str, value: u64) {
+    report!(gauge!(name).set(value as f64));
+}
+
 /// Times a store call. Without the `metrics` feature it does not read the clock.
 pub(crate) struct Stopwatch {
     #[cfg(feature = "metrics")]

@@ -41,6 +41,8 @@ pub(super) struct Subject<'a> {
     pub(super) build: &'a dyn Fn(World) -> Sender<'a>,
     pub(super) checks: &'a [Check<'a>],
     pub(super) worker: Worker,
+    /// The caller makes one try, and never returns.
+    pub(super) has_one_try: bool,
 }
 
 /// What came of a history.
@@ -63,8 +65,8 @@ struct Instance<'a> {
     send: Sender<'a>,
 }
 
-struct Player<'a> {
-    subject: &'a Subject<'a>,
+struct Player<'s, 'a> {
+    subject: &'s Subject<'a>,
     stage: Arc<Stage>,
     /// The newest instance, unless it has stopped.
     serving: Option<Instance<'a>>,
@@ -80,7 +82,7 @@ struct Player<'a> {
     waits_for_a_person: bool,
 }
 
-pub(super) fn play<'a>(subject: &'a Subject<'a>, cues: Vec<Cue>) -> History {
+pub(super) fn play(subject: &Subject<'_>, cues: Vec<Cue>) -> History {
     let stage = Arc::new(Stage::default());
     stage.state().cues = cues.clone();
     let mut player = Player {
@@ -117,8 +119,11 @@ async fn idle(duration: Duration) {
     sleep(duration).await;
 }
 
-impl<'a> Player<'a> {
+impl<'a> Player<'_, 'a> {
     fn retry_until_answered(&mut self) -> Result<(), Flaw> {
+        if self.subject.has_one_try {
+            return self.leave();
+        }
         for tries in 0..MAX_TRIES {
             self.send(if self.tries == 0 {
                 "the caller sends the request"
@@ -133,6 +138,23 @@ impl<'a> Player<'a> {
         Err(Flaw::NeverEnds)
     }
 
+    /// The caller makes no try after its first. Waits until a reconciler has done what it can.
+    fn leave(&mut self) -> Result<(), Flaw> {
+        if self.tries == 0 {
+            self.send("the caller sends the request, and will never retry")?;
+        }
+        // In all, a day and a half.
+        for doublings in 0..11 {
+            self.wait(SETTLE / 2 * (1 << doublings))?;
+            let mut state = self.stage.state();
+            self.waits_for_a_person = state.is_escalated;
+            if state.is_escalated || state.records.unfinished().records().is_empty() {
+                return Ok(());
+            }
+        }
+        Err(Flaw::Abandoned)
+    }
+
     /// Any answer may be lost on its way, so the caller asks once more. Then the checks have their say.
     fn finish(&mut self, faults: usize) -> Result<(), Flaw> {
         if !self.stage.state().cues.is_empty() {
@@ -145,7 +167,13 @@ impl<'a> Player<'a> {
             return Err(Flaw::NotCovered);
         }
         // Where the record decides the answer, single faults have shown that it does.
-        if !(faults > 1 && (self.waits_for_a_person || self.stage.state().records.are_finished())) {
+        let is_decided = self.waits_for_a_person || self.stage.state().records.are_finished();
+        if self.subject.has_one_try {
+            // The key is free, so nothing knows of what has happened.
+            if !is_decided && !self.stage.state().effects.is_empty() {
+                return Err(Flaw::Abandoned);
+            }
+        } else if !(faults > 1 && is_decided) {
             (self.is_answered, self.stage.state().outage) = (false, None);
             self.retry_until_answered()?;
         }

@@ -134,6 +134,11 @@ fn describe(flaw: &Flaw, history: &History) -> (String, String) {
                  as an insert, must be unique by its key. A call that timed out may not have happened."
             },
         ),
+        Flaw::Abandoned => (
+            "The caller never returned, and nothing finished the request.".into(),
+            "turn on `track_unfinished`, and spawn `layer.reconciler()` with a closure for this route in \
+             each instance. Call `attempt.input` before any effect.",
+        ),
         Flaw::Hangs => (
             "The handler does not end.".into(),
             "look at what it does after the last line. It loops, or waits for something that never comes, \

@@ -17,7 +17,7 @@ use super::{
     instance::Worker,
     report::{CrashFailure, CrashReport},
     stage::{Cue, Fault, Flaw, Mishap, Point},
-    store::{FIRST_RUN, TAKEOVER},
+    store::{FIRST_RUN, RESUME, TAKEOVER},
     world::World,
 };
 
@@ -101,18 +101,32 @@ pub struct CrashTest<'a, S> {
     build: Box<dyn Fn(World) -> S + 'a>,
     checks: Vec<Check<'a>>,
     max_pairs: usize,
+    may_never_return: bool,
 }
 
 impl<'a, S> CrashTest<'a, S> {
     /// `build` makes one instance of the service. It is called again after each crash.
     pub fn new(build: impl Fn(World) -> S + 'a) -> Self {
-        Self { build: Box::new(build), checks: Vec::new(), max_pairs: 1000 }
+        Self {
+            build: Box::new(build),
+            checks: Vec::new(),
+            max_pairs: 1000,
+            may_never_return: false,
+        }
     }
 
     /// Adds a rule that must hold at the end of every history, also of one that waits for a person.
     pub fn check(mut self, name: impl Into<String>, holds: impl Fn(&World) -> bool + 'a) -> Self {
         self.checks.push((name.into(), Box::new(holds)));
         self
+    }
+
+    /// Plays every history a second time, with a caller who never retries. A
+    /// [reconciler](crate::Reconciler) that `build` spawns must then finish the request, or leave it to a person.
+    ///
+    /// Such a request may stop before it has done anything, so the checks must allow for that.
+    pub fn caller_may_never_return(self, may_never_return: bool) -> Self {
+        Self { may_never_return, ..self }
     }
 
     /// How many pairs of faults to play at most. They are spread evenly over all. Default: 1,000.
@@ -141,17 +155,26 @@ impl<'a, S> CrashTest<'a, S> {
                 Box::pin(async move { send(&service, request).await })
             })
         };
-        let subject = Subject { build: &build, checks: &self.checks, worker: Worker::start() };
-        Search { subject: &subject, report: CrashReport::default() }.run(self.max_pairs)
+        let mut report = CrashReport::default();
+        for has_one_try in [false].into_iter().chain(self.may_never_return.then_some(true)) {
+            let subject = Subject {
+                build: &build,
+                checks: &self.checks,
+                worker: Worker::start(),
+                has_one_try,
+            };
+            report = Search { subject: &subject, report }.run(self.max_pairs)?;
+        }
+        Ok(report)
     }
 }
 
-struct Search<'a> {
-    subject: &'a Subject<'a>,
+struct Search<'s, 'a> {
+    subject: &'s Subject<'a>,
     report: CrashReport,
 }
 
-impl Search<'_> {
+impl Search<'_, '_> {
     fn run(mut self, max_pairs: usize) -> Result<CrashReport, CrashFailure> {
         let clean = self.play_all([vec![]])?.remove(0);
         if !clean.points.iter().any(|point| point.call.is_none()) {
@@ -164,7 +187,7 @@ impl Search<'_> {
         let singles = self.play_all(cues_after(&clean).map(|cue| vec![cue]))?;
         let pairs = pairs(&clean, &singles);
         let (all, count) = (pairs.len(), pairs.len().min(max_pairs));
-        self.report.left_out = all - count;
+        self.report.left_out += all - count;
         self.play_all((0..count).map(|index| pairs[index * all / count].to_vec()))?;
         Ok(self.report)
     }
@@ -217,7 +240,8 @@ fn cues_after(history: &History) -> impl Iterator<Item = Cue> {
 
 /// What has happened from the handler's second run on, or all if it had one run.
 fn sequel(history: &History) -> &[String] {
-    let is_run = |(_, deed): &(usize, &String)| [FIRST_RUN, TAKEOVER].contains(&deed.as_str());
+    let is_run =
+        |(_, deed): &(usize, &String)| [FIRST_RUN, TAKEOVER, RESUME].contains(&deed.as_str());
     let second_run = history.course.iter().enumerate().filter(is_run).nth(1);
     &history.course[second_run.map_or(0, |(index, _)| index)..]
 }

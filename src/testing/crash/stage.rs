@@ -98,6 +98,8 @@ pub(super) enum Flaw {
     /// With no fault at all.
     StepRefused(String),
     Check(String),
+    /// The caller has left, and nothing finished the request.
+    Abandoned,
     Hangs,
     Varies,
     NotCovered,
@@ -139,6 +141,8 @@ pub(super) struct State {
     pub(super) refused_step: Option<String>,
     /// The code of the latest rejection.
     pub(super) rejection: Option<&'static str>,
+    /// Since the last write, a reconciler has left all that is unfinished to a person.
+    pub(super) is_escalated: bool,
     /// That of the caller's last answer.
     pub(super) status: Option<StatusCode>,
 }
@@ -220,6 +224,7 @@ impl Stage {
                 state.lines.push(line);
             }
             Seen::Rejection(code) => state.rejection = Some(code),
+            Seen::NothingToReconcile => state.is_escalated = true,
         }
     }
 }

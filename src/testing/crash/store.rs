@@ -11,6 +11,8 @@ use crate::store::{
 pub(super) const FIRST_RUN: &str = "claims the key, and runs the handler";
 pub(super) const TAKEOVER: &str = "takes the key over, and runs the handler again";
 
+pub(super) const RESUME: &str = "resumes the request without its caller";
+
 pub(super) struct StageStore {
     pub(super) stage: Arc<Stage>,
     pub(super) instance: usize,
@@ -45,7 +47,9 @@ impl StageStore {
         let (output, deed) = apply(&mut stage.state());
         if let Some(deed) = deed {
             stage.note(format!("instance {instance} {deed}"));
-            stage.state().course.push(deed);
+            let mut state = stage.state();
+            state.course.push(deed);
+            state.is_escalated = false;
         }
         if stage.pass(*instance, point(true)).await.is_some() {
             stage.note("the store's answer is lost");
@@ -91,8 +95,7 @@ impl IdempotencyStore for StageStore {
     async fn resume(&self, claim: &Claim, seen: &RecordInfo) -> Result<Receipt, StoreError> {
         self.note_claim(claim);
         self.write_as_owner("resume the request", |state| {
-            let deed = "resumes the request without its caller";
-            state.records.resume(&endless(claim), seen).then(|| deed.into())
+            state.records.resume(&endless(claim), seen).then(|| RESUME.into())
         })
         .await
     }
@@ -101,7 +104,7 @@ impl IdempotencyStore for StageStore {
         self.write_as_owner("save a step", |state| {
             state.records.save_steps(claim, write).then_some(())?;
             let Some(step) = state.steps.get_mut(&self.instance) else {
-                return Some("saves its steps".into());
+                return Some("saves a note on how far it has come".into());
             };
             let verb = if std::mem::take(&mut step.is_starting) { "begins" } else { "saves" };
             Some(format!("{verb} the step `{}`", step.name))
