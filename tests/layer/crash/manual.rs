@@ -17,7 +17,7 @@ use crate::support;
 
 /// Fails if `page` no longer has the lines that a test here stands for.
 #[track_caller]
-fn assert_shows(page: &str, lines: &[&str]) {
+pub(super) fn assert_shows(page: &str, lines: &[&str]) {
     let text = std::fs::read_to_string(format!("{}/{page}", env!("CARGO_MANIFEST_DIR"))).unwrap();
     for line in lines {
         assert!(text.contains(line), "{page} no longer has {line:?}");

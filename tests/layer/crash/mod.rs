@@ -3,6 +3,7 @@
 mod checkout;
 mod killable;
 mod manual;
+mod payout;
 mod planted;
 mod services;
 
