@@ -97,7 +97,7 @@ impl<St: IdempotencyStore> Reconciler<IdempotencyLayer<St>> {
     pub fn on<T, B, E, Fut>(
         self,
         pattern: &str,
-        closure: impl Fn(Attempt, T) -> Fut + Send + Sync + 'static,
+        closure: impl FnOnce(Attempt, T) -> Fut + Clone + Send + Sync + 'static,
     ) -> Self
     where
         T: DeserializeOwned + Send + 'static,
@@ -119,7 +119,7 @@ impl<St: IdempotencyStore> Reconciler<Runner<St>> {
     pub fn on<T, R, E, Fut>(
         self,
         job: &str,
-        closure: impl Fn(Attempt, T) -> Fut + Send + Sync + 'static,
+        closure: impl FnOnce(Attempt, T) -> Fut + Clone + Send + Sync + 'static,
     ) -> Self
     where
         T: DeserializeOwned + Send + 'static,

@@ -36,7 +36,7 @@ pub(super) type Work<R> = Box<dyn FnOnce(Attempt) -> BoxFuture<'static, Result<R
 
 /// `resume` is the layer's or the runner's.
 pub(super) fn operation<T, R, E, Fut, Resumed>(
-    closure: impl Fn(Attempt, T) -> Fut + Send + Sync + 'static,
+    closure: impl FnOnce(Attempt, T) -> Fut + Clone + Send + Sync + 'static,
     resume: impl FnOnce(RecordInfo, Work<R>) -> Resumed + Clone + Send + Sync + 'static,
 ) -> Operation
 where
@@ -46,7 +46,6 @@ where
     Fut: Future<Output = Result<R, E>> + Send + 'static,
     Resumed: Future<Output = Result<(), RunError<Tried>>> + Send + 'static,
 {
-    let closure = Arc::new(closure);
     Arc::new(move |json| {
         let decoded = std::panic::catch_unwind(AssertUnwindSafe(|| json::decode::<T>(json)));
         let input = decoded.unwrap_or_else(|_| Err("decoding it panicked".into()))?;

@@ -27,7 +27,10 @@ impl IdempotencyStore for Resuming {
         // The stored steps are kept. A length may have been written in more bytes than it needs.
         let (stored, steps) = (self.0.as_bytes(), write.steps().as_bytes());
         let is_padded = stored.windows(2).any(|pair| pair[0] >= 0x80 && pair[1] == 0);
-        assert!(is_padded || steps.starts_with(stored));
+        // A note, of the kind 5, stays at the end.
+        let notes = (0..stored.len()).filter(|at| stored[*at] == 5);
+        let mut ends = notes.chain([stored.len()]);
+        assert!(is_padded || ends.any(|end| steps.starts_with(&stored[..end])));
         Ok(Receipt::new(true))
     }
 
