@@ -160,7 +160,7 @@ fn take_open(progress: &mut Progress, name: &str) -> Result<Option<StepState>, A
     // A value of an operator's can be corrected, until an attempt has gone on from it.
     let is_open = |step: &mut Step| match step.state {
         StepState::Done(_) => {
-            step.is_resolved && failed.is_none() && (step.name == name || !has_input)
+            step.is_resolved && failed.is_none() && (step.name == name || progress.note.is_none())
         }
         _ => true,
     };

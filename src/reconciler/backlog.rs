@@ -4,13 +4,15 @@ use std::collections::{HashMap, VecDeque};
 
 use crate::{engine::WorkspaceTag, store::RecordId};
 
-/// The due records of each workspace, with their tries so far.
-pub(super) type Due = HashMap<WorkspaceTag, Vec<(u32, RecordId)>>;
+/// Records with their tries so far, and their age in seconds.
+type Queue = Vec<((u32, u32), RecordId)>;
+
+pub(super) type Due = HashMap<WorkspaceTag, Queue>;
 
 /// Workspaces take turns, and one cannot take the last quarter of the places.
 pub(super) struct Backlog {
     places: usize,
-    queues: VecDeque<(WorkspaceTag, Vec<(u32, RecordId)>)>,
+    queues: VecDeque<(WorkspaceTag, Queue)>,
     running: Vec<(WorkspaceTag, RecordId)>,
 }
 
@@ -27,8 +29,9 @@ impl Backlog {
         self.queues = waiting.collect();
         self.queues.extend(due);
         for (_, queue) in &mut self.queues {
-            // The last goes first, so a new record does not wait for those that keep failing.
-            queue.sort_by_key(|(tries, _)| std::cmp::Reverse(*tries));
+            // The last goes first. A new record waits neither for those that keep failing, nor for an old
+            // backlog, which may be another tenant's: labels do not tell credentials apart.
+            queue.sort_by_key(|(rank, _)| std::cmp::Reverse(*rank));
         }
     }
 

@@ -92,6 +92,9 @@ impl<St: IdempotencyStore> Reconciler<IdempotencyLayer<St>> {
     /// Finishes the requests for a method and a path, such as `POST /v1/payouts/{id}`. The pattern has axum's
     /// syntax, and must fit the whole path, with the prefix of any `Router::nest`.
     ///
+    /// **Every route that it fits must call [`input`](Attempt::input) before any effect**, and must have done
+    /// so for every record that is lapsed now. A record with no step is freed.
+    ///
     /// A success is saved, as is a response with [`Recording::Keep`](crate::Recording::Keep). After any
     /// other result the record is tried again.
     pub fn on<T, B, E, Fut>(
@@ -178,7 +181,8 @@ impl<Of> Reconciler<Of> {
         self
     }
 
-    /// How many tries may run at once. One workspace gets three quarters at most. Default: 32.
+    /// How many tries may run at once. One workspace gets three quarters at most, and the newest records go
+    /// first. Workspaces that [labels do not name](crate::admin::Label::workspace) count as one. Default: 32.
     pub fn concurrency(mut self, concurrency: usize) -> Self {
         self.policy.concurrency = concurrency;
         self

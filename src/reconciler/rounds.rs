@@ -15,7 +15,7 @@ use super::{
     backlog::{Backlog, Due},
     census::{Census, Gauge},
     operation::Tried,
-    triage::{Action, Policy},
+    triage::{Action, Policy, age},
     turn::Turn,
 };
 use crate::{
@@ -194,7 +194,8 @@ impl Rounds {
                     let tries = progress.iter().find_map(|it| Some(it.note.as_ref()?.tries));
                     let queue =
                         found.due.entry(WorkspaceTag::of(workspace.as_bytes())).or_default();
-                    queue.push((tries.unwrap_or(0), id));
+                    let age = label.map_or(0, |label| age(label).as_secs() as u32);
+                    queue.push(((tries.unwrap_or(0), age), id));
                 }
             }
         }
@@ -235,7 +236,12 @@ impl Rounds {
         let seen = in_time(self.store.inspect(id)).await.inspect_err(report).ok()??;
         match self.triage(&seen, &self.read(&seen)) {
             Action::Leave | Action::Escalate(_) => None,
-            Action::Resume(resume) => Some(resume(seen, self.policy.deadline).await),
+            Action::Resume(resume) => {
+                // The response's body may stall too. The engine then ends it, as for a caller who has left.
+                let deadline = self.policy.deadline;
+                let tried = timeout(deadline + CALL_TIMEOUT, resume(seen, deadline)).await;
+                Some(tried.unwrap_or(Tried::TimedOut))
+            }
             Action::Free => {
                 let admin = Admin::with_settings(self.store.clone().into(), &self.engine.settings);
                 match timeout(CALL_TIMEOUT, admin.resolve(&seen, Finding::no_effect())).await {

@@ -60,6 +60,14 @@ impl Operations {
         }
     }
 
+    /// Whether there is any closure for that kind of record.
+    fn are_for(&self, is_job: bool) -> bool {
+        match self {
+            Self::Jobs(jobs) => is_job && !jobs.is_empty(),
+            Self::Routes(routes) => !is_job && !routes.is_empty(),
+        }
+    }
+
     fn find(&self, name: &str) -> Option<&Operation> {
         match self {
             Self::Jobs(jobs) => jobs.get(name),
@@ -90,7 +98,7 @@ impl Policy {
             return Action::Escalate(format!("it has failed {} tries", note.tries));
         }
         // A layer and a runner may share a store, and have a reconciler each.
-        if is_job != matches!(self.operations, Operations::Jobs(_)) {
+        if !self.operations.are_for(is_job) {
             return Action::Leave;
         }
         let Some(operation) = self.operations.find(label.operation()) else {

@@ -14,13 +14,14 @@ impl Attempt {
     /// the work without the caller. Every attempt gets the value that the first one saved.
     ///
     /// ```
-    /// use axum::{Json, response::Result};
+    /// use axum::{http::StatusCode, response::Result};
     /// use tower_idempotency::Attempt;
     ///
-    /// # async fn pay(_: Attempt, _: u32) -> Result<String> { Ok(String::new()) }
-    /// async fn handler(attempt: Attempt, Json(cents): Json<u32>) -> Result<String> {
+    /// # async fn charge(_: String, _: u32) -> Result<String, StatusCode> { Ok(String::new()) }
+    /// /// The handler and the reconciler both call this.
+    /// async fn pay(attempt: Attempt, cents: u32) -> Result<String> {
     ///     let cents = attempt.input(cents).await?;
-    ///     pay(attempt, cents).await
+    ///     Ok(attempt.step("charge", |key| charge(key, cents)).await?)
     /// }
     /// ```
     ///

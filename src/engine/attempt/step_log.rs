@@ -132,9 +132,10 @@ impl StepLog {
         (self.input, self.written) = (Input::Handed, self.written + 1);
     }
 
-    /// For when the store has no room for the note. The steps must go on without it.
+    /// For when the store has no room for a new note. The steps must go on without it.
     pub(crate) fn drop_note(&mut self) {
-        (self.note, self.saved) = (None, self.written);
+        self.note.take_if(|note| note.tries == 1 && note.failed_step.is_none());
+        self.saved = self.written;
     }
 
     /// As the claim lapses, notes the step that has failed, if nothing else in the record names it.
@@ -357,6 +358,9 @@ impl StepLog {
 #[cfg(any(feature = "postgres-core", feature = "sqlite"))]
 impl StepLog {
     /// Every try has the same sequence number, by which the store lets only one of them commit.
+    ///
+    /// The transaction may commit without our learning of it. So it skips a number where the lapse may write
+    /// a note, which then cannot take the step's place.
     pub(crate) fn propose(&self, name: &str, json: Option<Vec<u8>>) -> (u32, StoredSteps) {
         let step = Step::new(name, self.done(json));
         let steps = StoredSteps::encode(
@@ -364,7 +368,7 @@ impl StepLog {
             self.steps[..self.passed].iter().chain([&step]),
             self.note_after_progress().as_ref(),
         );
-        (self.written + 1, steps)
+        (self.written + 1 + self.inputs() as u32, steps)
     }
 
     /// Takes the entered step from what the store holds. Returns whether it is there.
@@ -374,6 +378,7 @@ impl StepLog {
             return false;
         };
         self.set(name, Some(step.state));
+        self.written += self.inputs() as u32;
         self.saved = self.written;
         true
     }

@@ -142,3 +142,18 @@ async fn a_finding_about_another_step_names_the_one_that_failed() {
     }
     assert!(layer.store().inspect(seen.id()).await.unwrap().unwrap().is_still(&seen));
 }
+
+#[tokio::test]
+async fn a_misspelt_step_must_be_taken_back_before_the_right_one_is_given() {
+    let layer = tracked();
+    let (app, _) = payout(&layer, false, 1);
+    app.send(post("k")).await.is("502 ");
+    let resolve =
+        async |finding| layer.admin().resolve(&unfinished(layer.store()).await, finding).await;
+    resolve(Finding::step_value("Transfer", "found")).await.unwrap();
+    let error = resolve(Finding::step_value("transfer", "found")).await.unwrap_err();
+    assert!(error.to_string().contains("is \"Transfer\", not"), "{error}");
+    resolve(Finding::step_no_effect("Transfer")).await.unwrap();
+    resolve(Finding::step_value("transfer", "found")).await.unwrap();
+    app.send(post("k")).await.is("200 found");
+}

@@ -78,6 +78,10 @@ impl Bank {
         if order == "unknown" {
             return Ok(attempt.supply_step("transfer", "found".to_owned()).await?.into_response());
         }
+        if order == "stalls" {
+            let frames = futures_util::stream::pending::<std::io::Result<String>>();
+            return Ok(axum::body::Body::from_stream(frames).into_response());
+        }
         let transfer = async |_| match order.split('-').next().unwrap() {
             "fails" => Err(BROKEN),
             "panics" => std::panic::resume_unwind(Box::new("the bank's client has a bug")),
@@ -277,4 +281,25 @@ async fn what_cannot_work_is_an_error_at_the_start() {
         assert!(errors.iter().all(|error| error.contains(words)), "{errors:?}");
     }
     one_route.reconciler().on("POST /{*path}", nothing).run_once().await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_response_that_stalls_gives_its_place_back() {
+    let bank = Bank::new();
+    bank.send("acme", "stalls").await.is("502 ");
+    let round = tokio::time::timeout(300 * SECOND, bank.reconciler().run_once()).await;
+    assert_eq!(round.unwrap().unwrap().failed(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_record_does_not_wait_for_an_old_backlog_of_its_own_workspace() {
+    let (bank, start) = (Bank::new(), Instant::now());
+    for index in 0..50 {
+        bank.send("acme", &format!("hangs-{index}")).await;
+    }
+    tokio::spawn(bank.reconciler().concurrency(1).run());
+    sleep(ROUND).await;
+    bank.send("acme", "sound").await.is("502 ");
+    sleep(6 * ROUND).await;
+    assert_eq!(bank.tries("sound", start), [60]);
 }

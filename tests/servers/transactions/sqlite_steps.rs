@@ -149,3 +149,26 @@ async fn takeovers_in_one_batch_get_their_own_steps() {
         }
     }
 }
+
+#[tokio::test]
+async fn the_note_of_a_failed_step_does_not_erase_one_that_committed_unseen() {
+    let shop = Shop::open().await;
+    let (app, _) = shop.app(async |shop, attempt, run| -> Result<String> {
+        attempt.input(()).await?;
+        let committed = tokio::sync::Notify::new();
+        let (shop, committed) = (&shop, &committed);
+        let order = step(shop, &attempt, |pending| async move {
+            order(shop, &pending).await?;
+            committed.notify_one();
+            if run == 1 { std::future::pending().await } else { Ok(()) }
+        });
+        // As a timeout would, this drops the step before it has learnt of its commit.
+        tokio::select! {
+            order = order => Ok(order?),
+            () = committed.notified(), if run == 1 => Err(BROKEN.into()),
+        }
+    });
+    app.send(post("k")).await.is("502 ");
+    app.send(post("k")).await.is("200 order 1");
+    assert_eq!(shop.orders().await, (1, vec![1]));
+}
