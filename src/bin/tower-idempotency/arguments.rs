@@ -36,16 +36,30 @@ pub(crate) struct Arguments {
 #[derive(Subcommand)]
 pub(crate) enum Command {
     /// Print a record: its label, state, attempt, times, and its steps or its response.
+    ///
+    /// The revision changes with the record's attempt, steps and response. A lapsed record shows
+    /// `lease until` if its lease ran out, as after a crash, and not if its handler failed. A step is
+    /// `done_without_value` if its value could not be saved.
+    ///
+    /// Control characters in stored data are printed as escapes, and a header value that the handler
+    /// marked as sensitive is left out.
     Show(Show),
     /// List the records that are running or lapsed.
+    ///
+    /// A filter by the label says how many records have none. If Redis restarts or fails over
+    /// meanwhile, it tells you to start again.
     Unfinished(Unfinished),
-    /// Count the lapsed records and give the age of the oldest, as Prometheus text.
+    /// Count the running and the lapsed records and give the age of the oldest, as Prometheus text.
     Metrics,
-    /// Settle a lapsed record, or its unknown step, with what really happened.
+    /// Settle a lapsed record, or its failed or unknown step, with what really happened.
     Resolve(Box<Resolve>),
     /// Remove a record, so that its key will run again.
     Forget(Forget),
     /// Make a trial record, and warn of settings that lose records.
+    ///
+    /// Without --json, it prints the id of each secret in IDEMPOTENCY_SECRETS, in their order. It cannot
+    /// tell whether the service has the same ones. Only the service's own `store.check()` can check its
+    /// SQLite settings `max_bytes` and `synchronous`.
     Check(Check),
     /// Print the SQL that creates the tables, or that migrates them.
     Schema(Schema),

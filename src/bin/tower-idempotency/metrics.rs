@@ -18,7 +18,7 @@ pub(crate) async fn run(options: &StoreOptions, output: Output) -> Result<(), Fa
     let store = options.connect().await?;
     let admin = admin(&store)?;
     let (mut running, mut lapsed, mut unlabelled, mut oldest) = (0, 0, 0, 0);
-    let (mut unreadable, mut damaged) = (Unreadable::default(), 0);
+    let (mut unreadable, mut damaged, mut oldest_running) = (Unreadable::default(), 0, 0);
     // A scan of Redis may find a record twice.
     let (mut counted, mut cursor) = (HashSet::new(), None);
     loop {
@@ -28,6 +28,9 @@ pub(crate) async fn run(options: &StoreOptions, output: Output) -> Result<(), Fa
             // A takeover counts as lapsed, or each try of a reconciler would reset the alerts.
             if *seen.record().state() != RecordState::Lapsed && seen.record().attempt() == 1 {
                 running += 1;
+                if let Ok(Some(label)) = admin.label(seen) {
+                    oldest_running = age(&label).as_secs().max(oldest_running);
+                }
                 continue;
             }
             lapsed += 1;
@@ -46,6 +49,7 @@ pub(crate) async fn run(options: &StoreOptions, output: Output) -> Result<(), Fa
     let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
     let gauges = [
         ("running_records", running, "Records whose first attempt is running."),
+        ("oldest_running_age_seconds", oldest_running, "Time since the oldest labelled one began."),
         (
             "lapsed_records",
             lapsed,

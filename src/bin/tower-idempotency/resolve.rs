@@ -12,10 +12,10 @@ use tower_idempotency::{
 use crate::{
     duration::{parse_duration, time},
     failure::Failure,
-    output::Output,
+    output::{Output, note},
     store::{StoreOptions, admin},
     target::{Target, parse_header},
-    view::revision,
+    view::{RecordView, revision},
 };
 
 const EXAMPLES: &str = r#"Examples:
@@ -76,6 +76,7 @@ struct FindingOptions {
 
 impl Resolve {
     pub(crate) async fn run(self, options: &StoreOptions, output: Output) -> Result<(), Failure> {
+        let valued_step = self.finding.step.clone().filter(|_| self.finding.value.is_some());
         let (finding, state, consequence) = self.finding.read()?;
         let (id, store) = (self.target.id().await?, options.connect().await?);
         let admin = admin(&store)?.ttl(self.ttl);
@@ -84,6 +85,10 @@ impl Resolve {
         match self.replace {
             true => admin.replace(&seen, finding).await?,
             false => admin.resolve(&seen, finding).await?,
+        }
+        // After a crash the record takes any name for its next step.
+        if let Some(warning) = RecordView::new(&seen, &admin, valued_step.as_deref()).warning {
+            note(&format!("warning: {warning}; --no-effect with that name takes the value back"));
         }
         // Only an encrypted record needs a keyring to be read.
         let form = match store.inspect(&id).await.ok().flatten().filter(|_| state != "absent") {
@@ -108,7 +113,7 @@ fn check(seen: &RecordInfo, shown: &str, replaces: bool) -> Result<(), Failure> 
             "the record is finished; --replace gives it another response".into()
         }
         _ if revision(seen) != shown => {
-            "the record has changed since that revision, as with each retry; show it again".into()
+            "the record has changed since that revision, as with each retry or reconciler's try; show it again".into()
         }
         _ => return Ok(()),
     };
@@ -122,12 +127,12 @@ impl FindingOptions {
             (Some(step), Some(value), _) => (
                 Finding::step_value(step, &value),
                 "lapsed",
-                "Have the caller retry: a takeover goes on after this step.",
+                "A reconciler goes on after this step by itself. Without one, have the caller retry.",
             ),
             (Some(step), None, _) => (
                 Finding::step_no_effect(step),
                 "lapsed",
-                "Have the caller retry: a takeover runs this step again.",
+                "A reconciler runs this step again by itself. Without one, have the caller retry.",
             ),
             (None, _, None) => {
                 (Finding::no_effect(), "absent", "The key is free, and will run again.")

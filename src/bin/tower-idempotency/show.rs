@@ -12,7 +12,7 @@ use crate::{
 pub(crate) struct Show {
     #[command(flatten)]
     target: Target,
-    /// Print this step's provider key, in place of the last saved step's.
+    /// Print this step's provider key, in place of the failed or the last saved step's.
     #[arg(long, value_name = "NAME")]
     step: Option<String>,
 }

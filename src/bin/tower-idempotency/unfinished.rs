@@ -32,7 +32,7 @@ pub(crate) struct Unfinished {
     /// Go on from the cursor that an earlier listing printed.
     #[arg(long, value_name = "CURSOR")]
     after: Option<String>,
-    /// Print this step's provider key, in place of the last saved step's.
+    /// Print this step's provider key, in place of the failed or the last saved step's.
     #[arg(long, value_name = "NAME")]
     step: Option<String>,
     #[command(flatten)]
@@ -57,7 +57,7 @@ impl Unfinished {
             Listing { records: Vec::new(), scanned: 0, next: self.after, error: None };
         // A scan of Redis may find a record twice.
         let mut listed = HashSet::new();
-        let (mut unreadable, mut unlabelled) = (Unreadable::default(), 0);
+        let (mut unreadable, mut unlabelled, mut without_step) = (Unreadable::default(), 0, 0);
         loop {
             let page =
                 store.unfinished(listing.next.as_deref(), PAGE.min(limit - listed.len())).await;
@@ -80,6 +80,7 @@ impl Unfinished {
                 };
                 if is_wanted && listed.insert(*seen.id()) {
                     let view = RecordView::new(seen, &admin, self.step.as_deref()).without_values();
+                    without_step += u64::from(view.warning.is_some());
                     let head = (listed.len() == 1).then(RecordView::table_head);
                     output.lines(head.into_iter().chain([view.table_row()]))?;
                     listing.records.extend(output.is_json.then_some(view));
@@ -100,6 +101,9 @@ impl Unfinished {
             if !rewrite_progress(&progress) && before / LOG_EVERY < listing.scanned / LOG_EVERY {
                 note(&format!("{progress} so far"));
             }
+        }
+        if let Some(step) = self.step.filter(|_| without_step > 0) {
+            note(&format!("warning: no step {step:?} is known to {without_step} of the records"));
         }
         if self.filter.is_set() && unlabelled > 0 {
             note(&format!("warning: left out {unlabelled} with no label to filter by"));

@@ -14,6 +14,9 @@ use tower_idempotency::{
 
 use crate::{duration::time, failure::explain, label::LabelView};
 
+/// The step that holds a handler's input, and calls no provider.
+const INPUT: &str = "input";
+
 #[derive(Serialize)]
 pub(crate) struct RecordView {
     id: String,
@@ -24,7 +27,10 @@ pub(crate) struct RecordView {
     expires_at: Option<String>,
     label: Option<LabelView>,
     steps: Vec<StepView>,
+    failed_step: Option<String>,
     provider_key: Option<ProviderKey>,
+    /// That the record does not know the step that was asked for.
+    pub(crate) warning: Option<String>,
     response: Option<ResponseView>,
     /// Why the label and the steps, or the response, are left out.
     unreadable: Option<String>,
@@ -57,7 +63,7 @@ struct ResponseView {
 }
 
 impl RecordView {
-    /// `step` is the one whose provider key is wanted, if that is not the last.
+    /// `step` is the one whose provider key is wanted, if that is not the failed or the last one.
     pub(crate) fn new(info: &RecordInfo, admin: &Admin<BoxStore>, step: Option<&str>) -> Self {
         let mut view = Self {
             id: info.id().to_string(),
@@ -73,7 +79,9 @@ impl RecordView {
             // If it cannot be read, neither can the steps, and those say why.
             label: admin.label(info).ok().flatten().as_ref().map(LabelView::new),
             steps: Vec::new(),
+            failed_step: admin.failed_step(info).ok().flatten(),
             provider_key: None,
+            warning: None,
             response: None,
             unreadable: None,
         };
@@ -82,12 +90,29 @@ impl RecordView {
             Ok(finished) => view.response = Some(ResponseView::new(finished)),
             Err(error) => view.unreadable = Some(explain(&error)),
         }
-        let step = step.or(view.steps.last().map(|step| &*step.name));
+        let failed = view.failed_step.as_deref();
+        let stranger = step.filter(|step| view.lacks(step));
+        view.warning = stranger.map(|step| match failed {
+            Some(failed) => format!("the record knows no step {step:?}; {failed:?} has failed"),
+            None => format!("the record knows no step {step:?}, so check its spelling"),
+        });
+        let step = step.or(failed).or(view.steps.last().map(|step| &*step.name));
+        // No other step can have begun after one that failed.
+        let step = step.filter(|step| *step != INPUT && (stranger.is_none() || failed.is_none()));
         // A `step_once` sends no key, so the provider's "not found" would pass for "no effect".
         let step = step.filter(|step| view.unknown_step() != Some(step));
         view.provider_key =
             step.map(|step| ProviderKey { step: step.into(), key: info.step_key(step) });
         view
+    }
+
+    fn lacks(&self, step: &str) -> bool {
+        let mut known = self.steps.iter().map(|step| &step.name).chain(&self.failed_step);
+        self.unreadable.is_none() && !known.any(|name| name == step)
+    }
+
+    fn failed_line(&self) -> Option<String> {
+        self.failed_step.as_ref().map(|name| format!("{name}: failed"))
     }
 
     /// Only the last can be, since no step may follow it.
@@ -112,9 +137,13 @@ impl RecordView {
         fields.extend(self.expires_at.clone().map(|time| ("expires at", time)));
         fields.extend(self.label.iter().flat_map(LabelView::fields));
         fields.extend(self.steps.iter().map(|step| ("step", step.line())));
+        fields
+            .extend(self.failed_line().map(|line| ("step", line + ", but may have taken effect")));
         let provider_key = self.provider_key.as_ref();
         fields.extend(provider_key.map(|it| ("provider key", format!("{}: {}", it.step, it.key))));
-        if self.state == "lapsed" && self.unreadable.is_none() && self.unknown_step().is_none() {
+        fields.extend(self.warning.clone().map(|warning| ("warning", warning)));
+        let is_next_known = self.unknown_step().is_some() || self.failed_step.is_some();
+        if self.state == "lapsed" && self.unreadable.is_none() && !is_next_known {
             fields.push(("next step", "may have begun; --step NAME prints its key".into()));
         }
         fields.extend(self.unreadable.clone().map(|cause| ("unreadable", cause)));
@@ -131,7 +160,8 @@ impl RecordView {
 
     pub(crate) fn table_row(&self) -> String {
         let no_step = || if self.unreadable.is_some() { "(unreadable)" } else { "" }.into();
-        let last_step = self.steps.last().map_or_else(no_step, StepView::line);
+        let last_step =
+            self.failed_line().or(self.steps.last().map(StepView::line)).unwrap_or_else(no_step);
         let expires_at = self.expires_at.as_deref().unwrap_or_default();
         let provider_key = self.provider_key.as_ref().map_or("", |it| &it.key);
         let label = self.label.as_ref().map(LabelView::cells).unwrap_or_default();

@@ -1,6 +1,8 @@
 //! The tool's gauges, and the alert rules on them.
 
-use tower_idempotency::{IdempotencyStore, store::RecordId};
+use std::future::pending;
+
+use tower_idempotency::{IdempotencyStore, Runner, store::RecordId};
 
 use super::{
     labels::{SECRET, lapse, tool},
@@ -55,6 +57,16 @@ async fn a_record_stays_in_the_gauges_while_it_is_tried_again() {
     let counts = counts.map(|name| gauges[format!("{name}_records")].as_u64().unwrap());
     assert_eq!(counts, [0, 3, 1, 1]);
     assert!(gauges["oldest_lapsed_age_seconds"].as_u64() >= Some(1), "{gauges}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_job_that_hangs_has_an_age() {
+    let site = Site::new(Kind::Sqlite).await;
+    let age = || site.run("metrics --json").json()["oldest_running_age_seconds"].as_u64().unwrap();
+    assert_eq!(age(), 0);
+    let runner = Runner::builder(site.store.clone()).track_unfinished(MONTH).build().unwrap();
+    tokio::spawn(async move { runner.run("", "k", "", |_| pending::<Result<(), ()>>()).await });
+    eventually("it to age", async || (age() > 0).then_some(())).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

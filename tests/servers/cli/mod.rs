@@ -2,10 +2,12 @@
 
 mod check;
 mod checkout;
+mod failed_steps;
 mod forget;
 mod labels;
 mod metrics;
 mod mistakes;
+mod on_call;
 mod resolve;
 mod schema;
 mod show;
