@@ -24,7 +24,18 @@ impl Alerts {
         Self { series: series.collect() }
     }
 
-    /// At each minute, exactly these alerts must be firing.
+    /// Adds the series of a second instance, which has only these gauges.
+    #[cfg(feature = "metrics")]
+    pub(crate) fn beside(mut self, mut other: Self) -> Self {
+        for series in &mut other.series {
+            let name = series["series"].as_str().unwrap();
+            series["series"] = format!(r#"{name}{{instance="other"}}"#).into();
+        }
+        self.series.extend(other.series);
+        self
+    }
+
+    /// At each minute, exactly these alerts must be firing, once each.
     #[track_caller]
     pub(crate) fn are(&self, expected: &[(u32, &[&str])]) {
         let checks = expected.iter().map(|(minute, names)| {
@@ -32,7 +43,7 @@ impl Alerts {
                 .iter()
                 .map(|name| json!({ "labels": format!("{{alertname={name:?}}}"), "value": 1 }));
             json!({
-                "expr": r#"group by (alertname) (ALERTS{alertstate="firing"})"#,
+                "expr": r#"count by (alertname) (ALERTS{alertstate="firing"})"#,
                 "eval_time": format!("{minute}m"),
                 "exp_samples": Vec::from_iter(firing),
             })
