@@ -17,7 +17,8 @@ pub(crate) struct Books(PathBuf);
 
 impl Books {
     pub(crate) fn open(directory: PathBuf) -> io::Result<Self> {
-        for book in ["charges", "refunds", "orders", "intents", "sms", "sold-out", "holds"] {
+        let switches = ["sold-out", "late", "holds", "faults"];
+        for book in ["charges", "refunds", "orders", "intents", "sms"].into_iter().chain(switches) {
             fs::create_dir_all(directory.join(book))?;
         }
         Ok(Self(directory))
@@ -74,6 +75,11 @@ impl Books {
         if self.path("sold-out", cart).exists() { Err(StatusCode::BAD_GATEWAY) } else { Ok(()) }
     }
 
+    /// While there is a file `late/CART`, half of the cart's calls time out, and still take effect.
+    pub(crate) fn is_late(&self, cart: &str) -> bool {
+        self.path("late", cart).exists() && fastrand::bool()
+    }
+
     /// The same key gives the same order, or none if it was given up first.
     ///
     /// The store cannot decide between the two, since an attempt that has lost its claim can still
@@ -87,15 +93,18 @@ impl Books {
         probe: &Probe,
     ) -> Result<Option<String>, StatusCode> {
         let (id, first) = (format!("or_{key}"), self.path("intents", &key));
-        let noted = match intent {
-            Intent::Write => fs::File::create_new(&first).map(drop),
-            Intent::GiveUp => fs::create_dir(&first),
+        let entry = self.entry("orders", cart, &id, charge);
+        let upsert = move || {
+            let noted = match intent {
+                Intent::Write => fs::File::create_new(&first).map(drop),
+                Intent::GiveUp => fs::create_dir(&first),
+            };
+            noted.or_else(|error| if first.exists() { Ok(()) } else { Err(error) })?;
+            if first.metadata()?.is_dir() { Ok(false) } else { fs::write(entry, "").map(|()| true) }
         };
-        noted.or_else(|error| if first.exists() { Ok(()) } else { Err(failed(error)) })?;
-        if first.metadata().map_err(failed)?.is_dir() {
+        if !self.call(cart, upsert).await? {
             return Ok(None);
         }
-        self.enter("orders", cart, &id, charge).await?;
         probe.at("order-made").await?;
         Ok(Some(id))
     }
@@ -150,10 +159,29 @@ impl Books {
         id: &str,
         detail: &str,
     ) -> Result<(), StatusCode> {
-        // A remote service takes a moment.
-        tokio::time::sleep(Duration::from_millis(fastrand::u64(..10))).await;
-        let entry = self.path(book, &format!("{cart}.{id}.{detail}"));
-        tokio::fs::write(entry, "").await.map_err(failed)
+        let entry = self.entry(book, cart, id, detail);
+        self.call(cart, || fs::write(entry, "")).await
+    }
+
+    fn entry(&self, book: &str, cart: &str, id: &str, detail: &str) -> PathBuf {
+        self.path(book, &format!("{cart}.{id}.{detail}"))
+    }
+
+    /// A remote service takes a moment, or acts only after its caller has stopped waiting.
+    async fn call<T: Send + 'static>(
+        &self,
+        cart: &str,
+        act: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> Result<T, StatusCode> {
+        let act_within = move |millis| async move {
+            tokio::time::sleep(Duration::from_millis(fastrand::u64(..millis))).await;
+            act().map_err(failed)
+        };
+        if self.is_late(cart) {
+            tokio::spawn(act_within(500));
+            return Err(StatusCode::BAD_GATEWAY);
+        }
+        act_within(10).await
     }
 }
 

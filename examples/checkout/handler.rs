@@ -32,6 +32,22 @@ pub(crate) struct Purchase {
     cents: u32,
 }
 
+/// What a record's first attempt saves: a purchase to make, or how its cart has ended already.
+#[derive(Deserialize, Serialize)]
+#[serde(untagged)]
+pub(crate) enum Input {
+    New(Purchase),
+    Refunded { charge: String, refund: String },
+    Ordered { charge: String, order: String, sms: Option<String> },
+}
+
+/// Only the reconciler gives up an order, or does without its SMS.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum By {
+    Caller,
+    Reconciler,
+}
+
 pub(crate) async fn handle(
     State(shop): State<Shop>,
     Extension(probe): Extension<Probe>,
@@ -39,24 +55,30 @@ pub(crate) async fn handle(
     Json(purchase): Json<Purchase>,
 ) -> Result<Response> {
     Books::check_cart(&purchase.cart)?;
-    checkout(&shop, &attempt, Some(purchase), &probe).await
+    let input = if shop.has_reconciler {
+        if attempt.number() == 1 {
+            probe.at("input-begun").await?;
+        }
+        // The layer stores no request, so the first step saves it.
+        attempt.input(look_up(&shop, purchase).await?).await?
+    } else {
+        Input::New(purchase)
+    };
+    checkout(&shop, &attempt, input, By::Caller, &probe).await
 }
 
-/// The handler and the reconciler both run this. The reconciler has no `request`.
+/// The handler and the reconciler both run this.
 pub(crate) async fn checkout(
-    shop @ Shop { books, orders, .. }: &Shop,
+    Shop { books, orders, .. }: &Shop,
     attempt: &Attempt,
-    request: Option<Purchase>,
+    input: Input,
+    by: By,
     probe: &Probe,
 ) -> Result<Response> {
-    let is_reconciler = request.is_none();
-    let Purchase { cart, cents } = match request {
-        Some(purchase) if !shop.has_reconciler => purchase,
-        // The layer stores no request, so the first step saves it.
-        request => {
-            let admit = admit(shop, request, probe);
-            attempt.step("input", async |_| admit.await.map_err(Err::<(), _>)).await?
-        }
+    let Purchase { cart, cents } = match input {
+        Input::New(purchase) => purchase,
+        Input::Refunded { charge, refund } => return Ok(refunded(&charge, &refund)),
+        Input::Ordered { charge, order, sms } => return Ok(receipt(&charge, &order, sms)),
     };
 
     // The provider honours keys, so a charge that was cut off is safe to send again.
@@ -68,7 +90,8 @@ pub(crate) async fn checkout(
 
     probe.at("before-order").await?;
     let order = match orders.step(attempt, Intent::Write, &cart, &charge, probe).await {
-        Err(StepError::Failed(_)) if is_reconciler && attempt.number() >= LAST_TRY => {
+        // A step that failed may have succeeded. So this voids the order, or finds it written.
+        Err(StepError::Failed(_)) if by == By::Reconciler && attempt.number() >= LAST_TRY => {
             orders.step(attempt, Intent::GiveUp, &cart, &charge, probe).await?
         }
         order => order?,
@@ -86,7 +109,7 @@ pub(crate) async fn checkout(
     let send = async || books.send_sms(&cart, &order, probe).await.map(Some);
     let sms = match attempt.step_once("sms", send).await {
         // An SMS that is not found may yet come from a paused attempt, so the order does without.
-        Err(error) if is_reconciler && error.is_outcome_unknown() => {
+        Err(error) if by == By::Reconciler && error.is_outcome_unknown() => {
             attempt.supply_step("sms", books.find_sms(&cart, probe).await?).await?
         }
         sms => sms?,
@@ -98,18 +121,18 @@ pub(crate) async fn checkout(
 
 /// A finished record expires, and its key is then new. A caller who returns as late as that is
 /// answered from the shop's own data, and nothing runs again.
-async fn admit(shop: &Shop, request: Option<Purchase>, probe: &Probe) -> Result<Purchase> {
-    probe.at("input-begun").await?;
-    // The reconciler resumes only records that have this step.
-    let purchase = request.ok_or(StatusCode::INTERNAL_SERVER_ERROR)?;
+///
+/// Only what [`Attempt::input`] returns counts. A retry, or an attempt that was overtaken, may find
+/// here an order that is only half done.
+async fn look_up(shop: &Shop, purchase: Purchase) -> Result<Input, StatusCode> {
     if let Some((refund, charge)) = shop.books.find("refunds", &purchase.cart).await? {
-        return Err(refunded(&charge, &refund).into());
+        return Ok(Input::Refunded { charge, refund });
     }
     if let Some((order, charge)) = shop.orders.find(&purchase.cart).await? {
-        let sms = shop.books.find("sms", &purchase.cart).await?;
-        return Err(receipt(&charge, &order, sms.map(|(id, _)| id)).into());
+        let sms = shop.books.find("sms", &purchase.cart).await?.map(|(id, _)| id);
+        return Ok(Input::Ordered { charge, order, sms });
     }
-    Ok(purchase)
+    Ok(Input::New(purchase))
 }
 
 /// `sms` is `None` if the gateway has not confirmed one.

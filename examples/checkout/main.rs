@@ -23,9 +23,8 @@ use books::Books;
 use clap::Parser;
 use handler::Shop;
 use orders::Orders;
-use reconciler::Reconciler;
 use tokio::net::TcpListener;
-use tower_idempotency::{IdempotencyLayer, Workspace, admin::Admin};
+use tower_idempotency::{IdempotencyLayer, Workspace};
 
 /// How long a half-done checkout is kept for the reconciler, or for a person.
 const TRACK_FOR: Duration = Duration::from_secs(30 * 86_400);
@@ -52,6 +51,14 @@ struct Options {
     /// a store must have it or lack it [default: 5000, or off with --store]
     #[arg(long, value_name = "MILLISECONDS")]
     reconcile_every: Option<u64>,
+    /// How long one of the reconciler's tries may take.
+    #[arg(long, value_name = "MILLISECONDS", default_value_t = 60_000)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..))]
+    deadline: u64,
+    /// After this many tries, the reconciler leaves a checkout for a person.
+    #[arg(long, value_name = "COUNT", default_value_t = 15)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    max_tries: u32,
 }
 
 #[tokio::main]
@@ -72,24 +79,20 @@ async fn serve(options: Options) -> Result<(), Box<dyn Error>> {
     let (store, orders) = Orders::open(&url, &books).await?;
     let shop = Shop { books, orders, has_reconciler: reconcile_every.is_some() };
 
-    let lease = Duration::from_millis(options.lease);
     // The example has no accounts. A real shop gives each customer a workspace.
-    let mut builder = IdempotencyLayer::builder(store.clone(), Workspace::single())
+    let mut builder = IdempotencyLayer::builder(store, Workspace::single())
         .require_key(true)
-        .lease(lease)
+        .lease(Duration::from_millis(options.lease))
         .ttl(Duration::from_millis(options.ttl));
     if shop.has_reconciler {
         builder = builder.track_unfinished(TRACK_FOR);
     }
-    let admin = Admin::new(store);
-    let (layer, admin) = match std::env::var("IDEMPOTENCY_SECRETS") {
+    let layer = match std::env::var("IDEMPOTENCY_SECRETS") {
         #[cfg(feature = "encryption")]
-        Ok(secrets) => {
-            (builder.encrypt(secrets.parse()?).build()?, admin.encrypt(secrets.parse()?))
-        }
+        Ok(secrets) => builder.encrypt(secrets.parse()?).build()?,
         #[cfg(not(feature = "encryption"))]
         Ok(_) => return Err("IDEMPOTENCY_SECRETS needs the `encryption` feature".into()),
-        Err(_) => (builder.build()?, admin),
+        Err(_) => builder.build()?,
     };
     let app = Router::new()
         .route("/checkout", post(handler::handle))
@@ -102,16 +105,20 @@ async fn serve(options: Options) -> Result<(), Box<dyn Error>> {
         .await
         .map_err(|error| format!("cannot listen on {}: {error}", options.listen))?;
     guide::print(listener.local_addr()?, &directory, reconcile_every);
-    let reconciler = Reconciler { layer: layer.clone(), admin, shop, patience: lease };
-    let reconciling = reconcile_every.map(|every| tokio::spawn(reconciler.run(every)));
+    if let Some(every) = reconcile_every {
+        let reconciler = reconciler::build(&layer, shop)
+            .every(every.max(Duration::from_millis(1)))
+            .deadline(Duration::from_millis(options.deadline))
+            .max_tries(options.max_tries);
+        tokio::spawn(reconciler.run());
+    }
     let interrupted = async {
         _ = tokio::signal::ctrl_c().await;
         // A held attempt would keep the server from ending.
         probe::resume().await;
     };
     axum::serve(listener, app).with_graceful_shutdown(interrupted).await?;
-    // An attempt that it has begun goes on, and the drain waits for it.
-    reconciling.inspect(|task| task.abort());
+    // This stops the reconciler too, and waits for the tries that it has begun.
     layer.drain().await;
     Ok(())
 }

@@ -118,6 +118,9 @@ impl Orders {
                     probe.at("order-uncommitted").await?;
 
                     transaction.commit().await.map_err(unavailable)?;
+                    if self.books.is_late(cart) {
+                        return Err(StatusCode::BAD_GATEWAY);
+                    }
                     probe.at("order-made").await
                 })
             };

@@ -8,6 +8,7 @@
 //! | `Hold-At: POINT` | waits for `POST /resume`, so that its process can be killed or paused there |
 //!
 //! The reconciler has no request. It is held once for each file `holds/KEY.POINT` in the books.
+//! While a file `faults/KEY.POINT` says `panic`, `hang` or `fail`, it does that there on every try.
 
 use std::{fs, path::PathBuf};
 
@@ -30,19 +31,21 @@ pub(crate) struct Probe {
     fail_at: Option<HeaderValue>,
     hold_at: Option<HeaderValue>,
     hold_files: Option<PathBuf>,
+    fault_files: Option<PathBuf>,
 }
 
 impl Probe {
     fn new(attempt: &Attempt) -> Self {
         let label = format!("{} {}", attempt.key().escape_ascii(), attempt.number());
-        Self { label, fail_at: None, hold_at: None, hold_files: None }
+        Self { label, fail_at: None, hold_at: None, hold_files: None, fault_files: None }
     }
 
     pub(crate) fn of_reconciler(attempt: &Attempt, books: &Books) -> Self {
         // A key is the caller's text, and only a plain one may name a file.
         let key = str::from_utf8(attempt.key()).ok().filter(|key| Books::check_cart(key).is_ok());
-        let probe =
-            Self { hold_files: key.map(|key| books.path("holds", key)), ..Self::new(attempt) };
+        let [hold_files, fault_files] =
+            ["holds", "faults"].map(|book| key.map(|key| books.path(book, key)));
+        let probe = Self { hold_files, fault_files, ..Self::new(attempt) };
         println!("> {} reconciling", probe.label);
         probe
     }
@@ -61,7 +64,13 @@ impl Probe {
         if self.fail_at.as_ref().is_some_and(|wanted| wanted == point) {
             return Err(StatusCode::INTERNAL_SERVER_ERROR);
         }
-        Ok(())
+        let read = |files: &PathBuf| fs::read_to_string(files.with_extension(point)).ok();
+        match self.fault_files.as_ref().and_then(read).as_deref().map(str::trim) {
+            Some("panic") => panic!("{} panics at {point}", self.label),
+            Some("hang") => std::future::pending().await,
+            Some("fail") => Err(StatusCode::INTERNAL_SERVER_ERROR),
+            _ => Ok(()),
+        }
     }
 
     pub(crate) fn end(&self, response: Response) -> Response {

@@ -1,7 +1,11 @@
-//! The handler of the `checkout` example, on fakes of its other modules.
+//! The handler and the reconciler of the `checkout` example, on fakes of its other modules.
 
 #[path = "../../../examples/checkout/handler.rs"]
 mod handler;
+#[path = "../../../examples/checkout/reconciler.rs"]
+mod reconciler;
+
+use std::time::Duration;
 
 use axum::{Extension, Router, http::StatusCode, routing::post};
 use tower_idempotency::{
@@ -104,10 +108,21 @@ mod orders {
 }
 
 mod probe {
+    use axum::response::Response;
+    use tower_idempotency::Attempt;
+
     #[derive(Clone)]
     pub(crate) struct Probe;
 
     impl Probe {
+        pub(super) fn of_reconciler(_: &Attempt, _: &super::books::Books) -> Self {
+            Self
+        }
+
+        pub(super) fn end(&self, response: Response) -> Response {
+            response
+        }
+
         pub(super) async fn at(&self, _: &str) -> Result<(), super::StatusCode> {
             Ok(())
         }
@@ -115,12 +130,16 @@ mod probe {
 }
 
 fn app(world: World, has_reconciler: bool) -> Router {
-    let layer =
-        IdempotencyLayer::builder(world.store(), Workspace::single()).track_unfinished(MONTH);
+    let layer = IdempotencyLayer::builder(world.store(), Workspace::single());
+    let layer = layer.track_unfinished(MONTH).build().unwrap();
     let books = books::Books(world);
     let shop = handler::Shop { orders: orders::Orders(books.clone()), books, has_reconciler };
+    if has_reconciler {
+        let reconciler = reconciler::build(&layer, shop.clone());
+        tokio::spawn(reconciler.every(Duration::from_millis(100)).run());
+    }
     let checkout = Router::new().route("/checkout", post(handler::handle));
-    checkout.layer(Extension(probe::Probe)).layer(layer.build().unwrap()).with_state(shop)
+    checkout.layer(Extension(probe::Probe)).layer(layer).with_state(shop)
 }
 
 #[tokio::test]
@@ -130,7 +149,8 @@ async fn every_charge_has_one_order_or_one_refund() {
         let test = CrashTest::new(|world| app(world, has_reconciler)).check("settled", |world| {
             world.count("charges") == world.count("orders") + world.count("refunds")
         });
-        test.run(|| request("POST /checkout", &headers, r#"{"cart":"a","cents":5}"#))
+        test.caller_may_never_return(has_reconciler)
+            .run(|| request("POST /checkout", &headers, r#"{"cart":"a","cents":5}"#))
             .await
             .unwrap();
     }
