@@ -45,12 +45,18 @@ impl Pair {
         self.instances[index].as_ref().unwrap()
     }
 
+    pub(super) fn secrets(&self) -> Option<(&'static str, String)> {
+        self.encrypts.then(|| ("IDEMPOTENCY_SECRETS", "5e".repeat(32)))
+    }
+
     pub(super) fn start(&mut self, index: usize, lease: Duration) {
         let lease = lease.as_millis().to_string();
         let arguments = ["--store", &self.url, "--books", &self.books.file(""), "--lease", &lease];
         let mut command = Example::command("checkout", &arguments);
         command.args(&self.options);
-        command.envs(self.encrypts.then(|| ("IDEMPOTENCY_SECRETS", "5e".repeat(32))));
+        command.envs(self.secrets());
+        // A backtrace is written in pieces, which would break up the lines that it prints.
+        command.env("RUST_BACKTRACE", "0");
         let instance = block_in_place(|| Example::run(&mut command));
         self.addresses.lock().unwrap()[index] = Some(instance.address);
         self.instances[index] = Some(instance);

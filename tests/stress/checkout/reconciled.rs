@@ -1,9 +1,14 @@
 //! The `checkout` example with a reconciler on each instance, and callers who leave or come back late.
+//!
+//! Some checkouts panic, hang or fail on every try, and for others the providers time out and act later.
+//! The reconcilers must log each one that they cannot finish, and a person settles it with the tool.
 
 mod audit;
 mod blows;
 mod caller;
 mod guide;
+mod overtaken;
+mod person;
 
 use blows::{Aim, Striker};
 use futures_util::future::join_all;
@@ -34,6 +39,7 @@ async fn nothing_is_left_unfinished(store: Store) {
         tokio::spawn(async move {
             let mut striker = Striker::start(store, index % 2 == 0).await;
             for blows in plan.chunks(BLOWS_PER_OUTAGE) {
+                striker.add_hopeless().await;
                 striker.outage().await;
                 for &(blow, aim) in blows {
                     striker.strike(blow, aim).await;

@@ -2,7 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::caller::{Answer, Cart, Returns};
+use super::{
+    caller::{Answer, Cart, Returns},
+    person::Cure,
+};
 use crate::checkout::audit::{Entry, Run};
 
 #[derive(Default)]
@@ -11,6 +14,9 @@ pub(super) struct History {
     pub(super) runs: Vec<Run>,
     /// The carts that a blow was aimed at, and where they were.
     pub(super) held: BTreeMap<String, &'static str>,
+    /// The carts that a person has settled, and how.
+    pub(super) cures: Vec<(String, Cure)>,
+    pub(super) late_carts: usize,
     pub(super) outlived_ttl: usize,
     pub(super) overtaken_while_paused: usize,
     pub(super) charges: Vec<Entry>,
@@ -38,8 +44,10 @@ pub(super) struct Tally {
     /// The request was cut off before its input was saved, and its caller never returned.
     never_began: usize,
     finished_by_reconciler: usize,
+    settled_by_a_person: BTreeMap<Cure, usize>,
+    late_carts: usize,
     orders_without_sms: usize,
-    /// A paused attempt sent it after the gateway had been asked.
+    /// A paused attempt or a late gateway sent it after the gateway had been asked.
     sms_sent_unconfirmed: usize,
     outlived_ttl: usize,
     overtaken_while_paused: usize,
@@ -49,11 +57,17 @@ pub(super) fn check(histories: &[History]) -> Tally {
     let mut tally = Tally::default();
     for history in histories {
         history.visits.iter().for_each(|visit| check_visit(history, visit, &mut tally));
+        for (_, cure) in &history.cures {
+            *tally.settled_by_a_person.entry(*cure).or_default() += 1;
+        }
+        tally.late_carts += history.late_carts;
         tally.outlived_ttl += history.outlived_ttl;
         tally.overtaken_while_paused += history.overtaken_while_paused;
     }
-    let happened = [tally.refunded, tally.finished_by_reconciler, tally.outlived_ttl];
+    let happened =
+        [tally.refunded, tally.finished_by_reconciler, tally.outlived_ttl, tally.late_carts];
     assert!(!happened.contains(&0), "the run proves too little: {tally:?}");
+    assert_eq!(tally.settled_by_a_person.len(), 4, "a cure was never needed: {tally:?}");
     tally
 }
 
@@ -86,7 +100,8 @@ fn check_visit(
             let is_unconfirmed =
                 answers.iter().any(|it| matches!(it, Answer::Ordered { sms: None, .. }));
             if sent.is_none() || is_unconfirmed {
-                assert!(reached("sms-asked"), "the SMS was skipped: {}", story());
+                let was_given_up = history.cures.contains(&(cart.name.clone(), Cure::GaveUp));
+                assert!(reached("sms-asked") || was_given_up, "the SMS was skipped: {}", story());
                 let was_there = matches!(held, Some("sms-sent" | "before-response"));
                 assert!(!was_there, "the gateway had the SMS: {}", story());
             }

@@ -8,12 +8,13 @@ use tokio::{
 };
 use tower_idempotency::{
     BoxStore, IdempotencyStore,
-    store::{RecordId, RecordState},
+    store::{RecordId, RecordInfo, RecordState},
 };
 
 use super::{
     audit::{History, Visit},
     caller::{Answer, Cart, Returns, TTL},
+    person::Person,
 };
 use crate::{
     checkout::{
@@ -28,6 +29,13 @@ const SHORTEST_LEASE: Duration = Duration::from_millis(500);
 const LONGEST_LEASE: Duration = Duration::from_secs(5);
 /// Blows wait for the reconcilers, so that a slow machine does not fall ever further behind.
 const MAX_UNFINISHED: usize = 10;
+/// Faults that only a person can get past, and the points at which they strike.
+const HOPELESS: [(&str, &[&str]); 4] = [
+    ("panic", &["charge-made"]),
+    ("hang", &["charge-begun"]),
+    ("fail", &["order-begun", "giving-up"]),
+    ("panic", &["before-response"]),
+];
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Aim {
@@ -45,17 +53,22 @@ pub(super) struct Striker {
     callers: JoinSet<Visit>,
     /// How many more callers have returned than have not.
     surplus: i32,
+    person: Person,
+    /// These are left among the others until the end.
+    hopeless: Vec<RecordId>,
     history: History,
 }
 
 impl Striker {
     pub(super) async fn start(kind: Store, encrypts: bool) -> Self {
-        let options = ["--ttl", &TTL.as_millis().to_string(), "--reconcile-every", "100"];
+        let ttl = TTL.as_millis().to_string();
+        let options = ["--ttl", &ttl, "--reconcile-every", "100"];
+        let options = [&options[..], &["--deadline", "2500", "--max-tries", "5"]].concat();
         let pair = Pair::new(kind, encrypts, &options).await;
         let store = BoxStore::connect(&pair.url).await.unwrap();
-        let (callers, surplus, history) = Default::default();
-        let mut striker =
-            Self { pair, lease: 2 * SHORTEST_LEASE, store, callers, surplus, history };
+        let (callers, surplus, person, hopeless, history) = Default::default();
+        let lease = 2 * SHORTEST_LEASE;
+        let mut striker = Self { pair, lease, store, callers, surplus, person, hopeless, history };
         striker.restart(&BOTH);
         striker
     }
@@ -102,11 +115,38 @@ impl Striker {
         self.restart(&BOTH);
     }
 
+    pub(super) async fn add_hopeless(&mut self) {
+        for (fault, points) in HOPELESS {
+            let cart = Cart::new();
+            for point in points {
+                let file = self.pair.books.file(&format!("faults/{}.{point}", cart.name));
+                fs::write(file, fault).unwrap();
+            }
+            self.hopeless.push(RecordId::new("", &cart.name));
+            let shop = self.pair.instance(fastrand::usize(..2));
+            let send = || cart.send(shop.address, &[("fail-at", "charge-begun")]);
+            // Under load a request can be refused before it has saved its input.
+            eventually("a failed charge", || async {
+                send().await;
+                let is_there =
+                    |line: &str| line.contains(&cart.name) && line.ends_with("charge-begun");
+                shop.process.output().lines().any(is_there).then_some(())
+            })
+            .await;
+            let first = tokio::spawn(async { None });
+            self.follow(cart, first, Some(Returns::Never));
+        }
+    }
+
     /// A checkout that is hit wherever it happens to be.
     fn add_bystander(&mut self) {
         let cart = Cart { is_declined: fastrand::u8(..10) == 0, ..Cart::new() };
         if fastrand::u8(..8) == 0 {
             self.put(&format!("sold-out/{}", cart.name));
+        }
+        if fastrand::u8(..4) == 0 {
+            self.put(&format!("late/{}", cart.name));
+            self.history.late_carts += 1;
         }
         let first = tokio::spawn(cart.send(self.pair.instance(fastrand::usize(..2)).address, &[]));
         self.follow(cart, first, None);
@@ -155,9 +195,12 @@ impl Striker {
             }
             let address = self.pair.instance(fastrand::usize(..2)).address;
             let first = tokio::spawn(cart.send(address, header.as_slice()));
+            let id = RecordId::new("", &name).to_string();
             let end = format!(" is held at {point}");
             let holder = eventually(&format!("{name}{end}"), || async {
                 let is_over = first.is_finished() && self.is_unfinished(&name).await == Some(false);
+                // Or the reconcilers can use up their tries.
+                let is_over = is_over || self.person.alerts(&self.pair).concat().contains(&id);
                 let holder = (0..2).find(|&index| {
                     let output = self.pair.instance(index).process.output();
                     output.lines().any(|line| line.starts_with(&name) && line.ends_with(&end))
@@ -219,19 +262,30 @@ impl Striker {
         Some(record.is_some_and(|record| !matches!(record.state(), RecordState::Finished(_))))
     }
 
-    async fn count_unfinished(&self) -> Option<usize> {
-        let (mut count, mut cursor) = (0, None);
+    async fn unfinished(&self) -> Option<Vec<RecordInfo>> {
+        let (mut records, mut cursor) = (Vec::new(), None);
         loop {
             let page = self.store.unfinished(cursor.as_deref(), 100).await.ok()?;
-            count += page.records().len();
-            let Some(next) = page.next() else { return Some(count) };
+            records.extend_from_slice(page.records());
+            let Some(next) = page.next() else { return Some(records) };
             cursor = Some(next.to_owned());
         }
     }
 
+    /// Settles the records that are said to need a person. Returns how many were unfinished.
+    async fn attend(&mut self) -> Option<usize> {
+        let mut records = self.unfinished().await?;
+        records.retain(|seen| !self.hopeless.contains(seen.id()));
+        let alerts = self.person.alerts(&self.pair).concat();
+        for seen in records.iter().filter(|seen| alerts.contains(&seen.id().to_string())) {
+            self.history.cures.extend(self.person.settle(&self.pair, seen));
+        }
+        Some(records.len())
+    }
+
     async fn wait_for_reconcilers(&mut self, at_most: usize) {
         let (mut since, mut patience) = (Instant::now(), 6);
-        while self.count_unfinished().await.is_none_or(|count| count > at_most) {
+        while self.attend().await.is_none_or(|count| count > at_most) {
             sleep(Duration::from_millis(50)).await;
             if since.elapsed() > 3 * LONGEST_LEASE {
                 assert!(
@@ -246,13 +300,17 @@ impl Striker {
     }
 
     pub(super) async fn finish(mut self) -> History {
-        self.wait_for_reconcilers(0).await;
-        while let Some(visit) = self.callers.join_next().await {
-            self.history.visits.push(visit.unwrap());
+        self.hopeless.clear();
+        // A caller who returns may be waiting for the person too.
+        while !self.callers.is_empty() {
+            self.wait_for_reconcilers(0).await;
+            while let Ok(Some(visit)) = timeout(SECOND / 2, self.callers.join_next()).await {
+                self.history.visits.push(visit.unwrap());
+            }
         }
         self.wait_for_reconcilers(0).await;
         let runs = self.pair.drain();
-        assert_eq!(eventually("the store", || self.count_unfinished()).await, 0);
+        assert_eq!(eventually("the store", || self.unfinished()).await.len(), 0);
         let [charges, refunds, sms] =
             ["charges", "refunds", "sms"].map(|book| self.pair.book(book));
         let orders = self.pair.orders().await;
