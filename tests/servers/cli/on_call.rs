@@ -27,7 +27,8 @@ struct Bank {
     answers: bool,
     /// By provider key.
     transfers: BTreeSet<String>,
-    void: BTreeSet<String>,
+    /// The keys of transfers that it has not made, and may yet make.
+    pending: BTreeSet<String>,
     calls: Vec<&'static str>,
 }
 
@@ -43,9 +44,8 @@ async fn pay(bank: Shared, attempt: Attempt, how: String) -> Result<Response> {
     let transfer = |key: String| {
         call("transfer")?;
         let mut bank = bank.lock().unwrap();
-        if bank.acts && !bank.void.contains(&key) {
-            bank.transfers.insert(key);
-        }
+        let book = if bank.acts { &mut bank.transfers } else { &mut bank.pending };
+        book.insert(key);
         let id = if how == "huge" { "x".repeat(2 << 20) } else { "tr_1".into() };
         if bank.answers { Ok(Some(id)) } else { Err(StatusCode::BAD_GATEWAY) }
     };
@@ -115,6 +115,12 @@ impl Incident {
         self.shown["provider_key"]["key"].as_str().unwrap().into()
     }
 
+    /// The key that was shown must cancel all that the bank may yet do.
+    fn void(&self) {
+        let pending = &mut self.bank.lock().unwrap().pending;
+        assert!(pending.remove(&self.provider_key()) && pending.is_empty(), "{pending:?}");
+    }
+
     /// With the revision from before the rounds.
     fn resolve(&self, finding: &str) -> Ran {
         let [id, revision] = ["id", "revision"].map(|name| self.shown[name].as_str().unwrap());
@@ -174,7 +180,7 @@ async fn the_provider_did_not() {
 async fn we_give_up_and_the_handler_refunds() {
     for kind in STORES {
         let incident = Incident::new(kind, "plain", Bank::default()).await;
-        incident.bank.lock().unwrap().void.insert(incident.provider_key());
+        incident.void();
         incident.resolve("--step transfer --value null").ends(0, "Resolved");
         incident.ends("422 refunded", [1, 1 + MAX_TRIES, 1], 0).await;
     }
@@ -184,11 +190,8 @@ async fn we_give_up_and_the_handler_refunds() {
 async fn we_give_up_and_refund_by_hand() {
     for kind in STORES {
         let incident = Incident::new(kind, "plain", Bank::default()).await;
-        {
-            let mut bank = incident.bank.lock().unwrap();
-            bank.void.insert(incident.provider_key());
-            bank.calls.push("refund");
-        }
+        incident.void();
+        incident.bank.lock().unwrap().calls.push("refund");
         incident.resolve("--status 422 --body refunded").ends(0, "Resolved");
         incident.let_rounds_pass().await;
         incident.ends("422 refunded", [1, 1 + MAX_TRIES, 1], 0).await;
