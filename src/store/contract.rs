@@ -133,7 +133,8 @@ pub trait IdempotencyStore: Send + Sync + 'static {
     /// cursor, and go on with [`Page::next`] until there is none.
     ///
     /// One call does a bounded amount of work, and returns about `limit` records at most. A record
-    /// that is unfinished throughout the scan is found at least once.
+    /// that is unfinished throughout the scan is found at least once. The exception is a Redis Cluster
+    /// that reshards meanwhile: the scan misses records that move to a node which it has passed.
     ///
     /// # Errors
     ///

@@ -27,7 +27,8 @@ impl Health {
         Self { warnings: warnings.into_iter().map(Into::into).collect() }
     }
 
-    /// Settings under which the store can lose records or refuse steps, for a person to read.
+    /// Settings under which the store can lose records or refuse steps, and an index that failed to
+    /// build, for a person to read.
     pub fn warnings(&self) -> &[String] {
         &self.warnings
     }

@@ -1,6 +1,7 @@
 mod admin;
 mod entry;
 mod expiry;
+mod listing;
 mod sweeper;
 mod table;
 

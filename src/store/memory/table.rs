@@ -10,11 +10,12 @@ use tokio::{sync::watch, time::Instant};
 use super::{
     entry::{Entry, Head, Open, State, finished_cost, unfinished_cost},
     expiry::{ExpiryQueue, Padded, SPREAD},
+    listing::Bookmarks,
 };
 use crate::store::{Claim, ClaimOutcome, Record, RecordId, StepWrite, StoredResponse};
 
 /// A map shrinks all at once, and a shard grows all at once. Many of each keep those pauses short.
-const MAPS: usize = 32;
+pub(super) const MAPS: usize = 32;
 const SHARDS_PER_MAP: usize = 8;
 
 // Ids are hashes already, but a caller could search for keys that share a bucket.
@@ -27,6 +28,7 @@ pub(super) struct OverBudget(usize);
 /// The records and their accounts. Every operation holds one shard's lock throughout.
 pub(super) struct Table {
     maps: [Map; MAPS],
+    pub(super) bookmarks: Bookmarks,
     expiry: ExpiryQueue,
     epoch: Instant,
     system_epoch: SystemTime,
@@ -40,6 +42,7 @@ impl Table {
             maps: std::array::from_fn(|_| {
                 Map::with_hasher_and_shard_amount(RandomState::default(), SHARDS_PER_MAP)
             }),
+            bookmarks: Bookmarks::default(),
             expiry: ExpiryQueue::default(),
             epoch: Instant::now(),
             system_epoch: SystemTime::now(),

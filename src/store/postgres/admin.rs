@@ -12,7 +12,7 @@ use super::{
     store::Inner,
 };
 use crate::store::{
-    Change, Claim, Health, Page, RecordId, RecordInfo, Resolution, StoreError,
+    Change, Claim, Health, RecordId, RecordInfo, Resolution, StoreError,
     sql::{
         self,
         listing::{self, InfoColumns, Scan},
@@ -24,6 +24,11 @@ const SETTINGS: &str = r#"
     SELECT current_setting('fsync') = 'off', current_setting('synchronous_commit') = 'off',
         relpersistence <> 'p'
     FROM pg_class WHERE oid = '"idempotency_records"'::regclass"#;
+
+/// The planner takes one row in 200 to be unfinished, whatever the statistics say. In a backlog it would
+/// sort all the rest for each page.
+const IN_ORDER: &str =
+    "SET LOCAL enable_sort = off; SET LOCAL enable_seqscan = off; SET LOCAL jit = off;";
 
 impl Inner {
     fn has_steps(&self) -> bool {
@@ -118,11 +123,16 @@ impl Inner {
     pub(super) async fn health(&self) -> Result<Health, StoreError> {
         let (lacks_fsync, commits_early, is_unlogged) =
             self.run(SETTINGS, &[], false).await?.pop().unwrap_or_default();
+        let invalid: Vec<(String, bool)> = self.run(&index::invalid(), &[], false).await?;
+        let invalid = invalid
+            .first()
+            .map(|(name, has_another)| index::advice(name, *has_another, &self.table));
         Ok(sql::health([
             (lacks_fsync, "fsync is off, so a power cut can lose records"),
             (commits_early, "synchronous_commit is off, so a crash loses the latest records"),
             (is_unlogged, "the table is unlogged, so a crash or a failover empties it"),
             (!self.has_steps(), "the table lacks the migration, so steps are refused"),
+            (invalid.is_some(), invalid.as_deref().unwrap_or_default()),
         ]))
     }
 
@@ -163,13 +173,20 @@ fn millis(time: &str) -> String {
 }
 
 impl Scan for Inner {
-    async fn ids_after(&self, id: &[u8]) -> Result<Vec<(Vec<u8>, bool)>, StoreError> {
-        let (has_index,) = self.run(index::EXISTS, &[], false).await?.pop().unwrap_or_default();
-        let filter = if has_index { index::PREDICATE } else { "true" };
+    async fn has_index(&self) -> Result<bool, StoreError> {
+        Ok(self.run(index::EXISTS, &[], false).await?.pop() == Some((true,)))
+    }
+
+    async fn ids_after(
+        &self,
+        id: &[u8],
+        count: usize,
+        by_index: bool,
+    ) -> Result<Vec<(Vec<u8>, bool)>, StoreError> {
+        let filter = if by_index { index::PREDICATE } else { "true" };
         let sql = format!(
-            r#"SELECT id, response IS NULL FROM "idempotency_records" WHERE id > $1 AND {filter}
-            ORDER BY id LIMIT {}"#,
-            Page::SCAN
+            r#"{IN_ORDER} SELECT id, response IS NULL FROM "idempotency_records"
+            WHERE id > $1 AND {filter} ORDER BY id LIMIT {count}"#
         );
         self.run(&sql, &[Bytes(id)], false).await
     }
@@ -180,6 +197,6 @@ impl Scan for Inner {
         last: &[u8],
     ) -> Result<Vec<InfoColumns>, StoreError> {
         let sql = self.select(&format!("id > $1 AND id <= $2 AND {}", index::PREDICATE));
-        self.run(&sql, &[Bytes(after), Bytes(last)], false).await
+        self.run(&format!("{IN_ORDER} {sql}"), &[Bytes(after), Bytes(last)], false).await
     }
 }

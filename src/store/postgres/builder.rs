@@ -50,7 +50,8 @@ pub struct PostgresStoreBuilder {
 }
 
 impl PostgresStore {
-    /// Connects with a pool of up to 16 connections, and creates the schema if it is missing.
+    /// Connects with a pool of up to 16 connections, and creates the schema if it is missing. If the server
+    /// admits fewer, calls and renewals share those that are open.
     ///
     /// For TLS, add `?sslmode=verify-full`, and `&sslrootcert=PATH` for a root of your own.
     /// No other mode authenticates the server: unlike libpq, sqlx trusts the system's roots too.
@@ -104,7 +105,7 @@ impl PostgresStoreBuilder {
         self
     }
 
-    /// About how often this instance deletes expired rows. Default: 30 seconds.
+    /// About how often this instance deletes expired rows, 1,000 at a time. Default: 30 seconds.
     ///
     /// An expired row is never replayed, so a long interval costs only space. It lets a serverless
     /// database go to sleep. Connecting fails if it is zero.
@@ -113,7 +114,7 @@ impl PostgresStoreBuilder {
         self
     }
 
-    /// The whole schema as plain SQL, for your own migrations.
+    /// The whole schema as plain SQL, for your own migrations. It can be run more than once.
     ///
     /// # Errors
     ///

@@ -8,7 +8,7 @@ use std::time::Duration;
 use sqlx::{FromRow, PgPool, Row, postgres::PgRow, raw_sql};
 use tokio::time::sleep;
 
-use super::{failure::classify, server};
+use super::{failure::classify, index, server};
 use crate::store::{
     StoreError,
     sql::{Table, check_version, code, trusted},
@@ -59,7 +59,7 @@ pub(super) fn whole(table: &Table) -> String {
 }
 
 pub(super) fn migration(table: &Table) -> String {
-    table.apply(&ADDITIONS.join("\n"))
+    index::name_in(&table.apply(&ADDITIONS.join("\n")), table)
 }
 
 /// What the schema's additions allow.

@@ -84,6 +84,8 @@ impl RedisStoreBuilder {
     /// Without this, a failover loses the writes that had not reached the promoted replica, and
     /// their retries run again. With it, each batch of writes waits for the replicas, and a new
     /// key costs one more round trip, so that replays need not wait. Keep `timeout` below the layer's store timeout.
+    ///
+    /// Renewals never wait either. A replay can show a response that the replicas do not have yet.
     pub fn wait_for_replicas(mut self, replicas: u32, timeout: Duration) -> Self {
         // Redis takes zero to mean for ever.
         let timeout = timeout.clamp(Duration::from_millis(1), MAX_DURATION);

@@ -45,9 +45,16 @@ impl UnfinishedIndex {
 }
 
 pub(crate) trait Scan {
-    /// The next [`Page::SCAN`] ids, each with whether its row has no response. It may leave out
-    /// those that have one.
-    async fn ids_after(&self, id: &[u8]) -> Result<Vec<(Vec<u8>, bool)>, StoreError>;
+    async fn has_index(&self) -> Result<bool, StoreError>;
+
+    /// The next `count` ids, each with whether its row has no response. The index leaves out those
+    /// that have one.
+    async fn ids_after(
+        &self,
+        id: &[u8],
+        count: usize,
+        by_index: bool,
+    ) -> Result<Vec<(Vec<u8>, bool)>, StoreError>;
 
     /// The unfinished records whose ids are above `after`, up to `last`.
     async fn unfinished_in(
@@ -63,10 +70,13 @@ pub(crate) async fn page(
     limit: usize,
 ) -> Result<Page, StoreError> {
     let after = parse_cursor(cursor)?.map_or(Vec::new(), |id| id.as_bytes().into());
-    let mut ids = table.ids_after(&after).await?;
+    let by_index = table.has_index().await?;
+    // One more than fits says whether there is another page.
+    let count = if by_index { limit.clamp(1, Page::SCAN - 1) + 1 } else { Page::SCAN };
+    let mut ids = table.ids_after(&after, count, by_index).await?;
     let mut unfinished = ids.iter().enumerate().filter(|(_, (_, is_unfinished))| *is_unfinished);
     let filled_at = unfinished.nth(limit.saturating_sub(1)).map(|(index, _)| index + 1);
-    let has_more = ids.len() == Page::SCAN || filled_at.is_some_and(|len| len < ids.len());
+    let has_more = ids.len() == count || filled_at.is_some_and(|len| len < ids.len());
     ids.truncate(filled_at.unwrap_or(usize::MAX));
 
     let Some((last, _)) = ids.last() else { return Ok(Page::new(Vec::new(), 0, None)) };

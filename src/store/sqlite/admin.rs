@@ -10,7 +10,7 @@ use super::{
     store::Inner,
 };
 use crate::store::{
-    Change, Claim, Health, Page, RecordId, RecordInfo, Resolution, StoreError,
+    Change, Claim, Health, RecordId, RecordInfo, Resolution, StoreError,
     sql::{
         self,
         listing::{self, InfoColumns, Scan},
@@ -136,9 +136,18 @@ impl Inner {
 }
 
 impl Scan for Inner {
-    async fn ids_after(&self, id: &[u8]) -> Result<Vec<(Vec<u8>, bool)>, StoreError> {
+    async fn has_index(&self) -> Result<bool, StoreError> {
+        index::exists(&self.readers, &self.schema).await
+    }
+
+    async fn ids_after(
+        &self,
+        id: &[u8],
+        count: usize,
+        by_index: bool,
+    ) -> Result<Vec<(Vec<u8>, bool)>, StoreError> {
         // `typeof` reads no more than the row's header, however large the response.
-        let select = match index::exists(&self.readers, &self.schema).await? {
+        let select = match by_index {
             true => {
                 r#"SELECT id, true FROM "idempotency_records" WHERE id > ? AND response IS NULL"#
             }
@@ -146,7 +155,7 @@ impl Scan for Inner {
                 r#"SELECT id, typeof(response) = 'null' FROM "idempotency_records" WHERE id > ?"#
             }
         };
-        let sql = self.schema.apply(&format!("{select} ORDER BY id LIMIT {}", Page::SCAN));
+        let sql = self.schema.apply(&format!("{select} ORDER BY id LIMIT {count}"));
         when_free(|| sqlx::query_as(sql.clone()).bind(id).fetch_all(&self.readers)).await
     }
 

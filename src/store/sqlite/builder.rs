@@ -71,7 +71,7 @@ impl SqliteStoreBuilder {
     /// The size at which the store refuses new keys. Default: no limit.
     ///
     /// Deleting takes disk space too, so a store that has filled its disk stays full. One that has
-    /// reached this limit refuses new keys until records expire, and then recovers. The limit
+    /// reached this limit refuses new keys until records expire, and still replays. The limit
     /// counts every table in the file, but not the write-ahead log beside it.
     ///
     /// Work that has started may take the file past the limit, so that it can finish: takeovers,
@@ -96,6 +96,8 @@ impl SqliteStoreBuilder {
     ///
     /// It can be run more than once, and while instances serve. Until then the store works, but
     /// refuses steps. Restart each instance afterwards: a store looks for the additions only as it opens.
+    ///
+    /// It reads no record, and needs a few pages of free disk, even past [`max_bytes`](Self::max_bytes).
     ///
     /// # Errors
     ///

@@ -1,6 +1,7 @@
 //! Tracking and resuming on the shared stores.
 
 mod lives;
+mod postgres_index;
 mod samples;
 mod schemas;
 mod transactions;
