@@ -14,6 +14,8 @@ mod examples;
 mod harness;
 mod postgres;
 mod proxy;
+#[cfg(feature = "encryption")]
+mod reconciler;
 mod redis;
 #[cfg(feature = "encryption")]
 mod releases;
