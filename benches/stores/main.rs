@@ -17,6 +17,10 @@
 //! | `listing` | finding 100 unfinished records among a million |
 //! | `tracking` | what tracking costs, and what its index does |
 //! | `steps` | what one step adds, also on the store `memory` |
+//! | `reconciler` | the next three, also on the store `memory` |
+//! | `backlog` | the time and memory to work off 10,000 and 100,000 lapsed records |
+//! | `busy` | new requests while a backlog is worked off |
+//! | `idle` | new requests beside ten reconcilers and a million finished records |
 
 mod by_hand;
 mod callers;
@@ -27,11 +31,14 @@ mod full;
 #[path = "../../tests/servers/harness/mod.rs"]
 mod harness;
 mod overload;
+mod reconciler;
 mod servers;
 mod steps;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 mod tracking;
+#[path = "../../tests/servers/reconciler/watched.rs"]
+mod watched;
 #[path = "../workload/mod.rs"]
 mod workload;
 
@@ -42,7 +49,7 @@ use servers::Server;
 use workload::{layered, runtime};
 
 const STORES: [&str; 4] = ["postgres", "sqlite", "redis", "memory"];
-const CASES: [&str; 9] = [
+const CASES: [&str; 13] = [
     "million",
     "ten-million",
     "distance",
@@ -52,6 +59,10 @@ const CASES: [&str; 9] = [
     "listing",
     "tracking",
     "steps",
+    "reconciler",
+    "backlog",
+    "busy",
+    "idle",
 ];
 const CALLERS: usize = 64;
 const ROUND: Duration = Duration::from_millis(250);
@@ -81,6 +92,14 @@ async fn compare(name: &str, rounds: usize) {
 async fn run(case: Option<&str>, name: &str, rounds: impl Fn(usize) -> usize) {
     match (case, name) {
         (Some("steps"), _) => steps::measure(name, rounds(21)).await,
+        (Some("backlog"), _) => reconciler::backlog(name).await,
+        (Some("busy"), _) => reconciler::busy(name, rounds(21)).await,
+        (Some("idle"), _) => reconciler::idle(name, rounds(11)).await,
+        (Some("reconciler"), _) => {
+            reconciler::backlog(name).await;
+            reconciler::busy(name, rounds(21)).await;
+            reconciler::idle(name, rounds(11)).await;
+        }
         (_, "memory")
         | (Some("million" | "ten-million"), "redis")
         | (Some("distance" | "duplicates"), "sqlite") => {}

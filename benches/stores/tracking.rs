@@ -12,17 +12,17 @@ use crate::{
     workload::{layered, median, routes, workspace},
 };
 
-const MONTH: Duration = Duration::from_secs(30 * 86_400);
-const LIVE_ROWS: u64 = 1_000_000;
+pub(crate) const MONTH: Duration = Duration::from_secs(30 * 86_400);
+pub(crate) const LIVE_ROWS: u64 = 1_000_000;
 const UNFINISHED: usize = 100;
 
-fn tracking(store: BoxStore) -> Operation {
+pub(crate) fn tracking(store: BoxStore) -> Operation {
     let layer = IdempotencyLayer::builder(store, workspace()).track_unfinished(MONTH);
     through(routes().layer(layer.build().unwrap()).with_state(()))
 }
 
 /// Has a SQL store build its index, which a listing shows by leaving out the finished records.
-async fn build_index(store: &BoxStore) {
+pub(crate) async fn build_index(store: &BoxStore) {
     let claim = claim("index").with_tracking(MONTH, None);
     store.claim(&claim).await.unwrap();
     store.complete(&claim, &StoredResponse::from_bytes("x")).await.unwrap();
@@ -62,7 +62,7 @@ pub(crate) async fn compare(name: &str, rounds: usize) {
 }
 
 /// The seconds that a whole listing takes.
-async fn scan(store: &BoxStore) -> f64 {
+pub(crate) async fn scan(store: &BoxStore) -> f64 {
     let (start, mut cursor, mut found) = (Instant::now(), None, 0);
     loop {
         let page = store.unfinished(cursor.as_deref(), 200).await.unwrap();
