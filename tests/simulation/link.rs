@@ -10,8 +10,8 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tower_idempotency::{
     BoxStore, IdempotencyStore,
     store::{
-        Claim, ClaimOutcome, Receipt, Record, RecordId, RecordInfo, StepWrite, StoreError,
-        StoreErrorKind, StoredResponse,
+        Claim, ClaimOutcome, Page, Receipt, Record, RecordId, RecordInfo, Resolution, StepWrite,
+        StoreError, StoreErrorKind, StoredResponse,
     },
 };
 
@@ -77,6 +77,15 @@ impl Link {
                 Health::Paused { until } => sleep_until(until).await,
                 Health::Crashed => pending().await,
             }
+        }
+    }
+
+    /// For a reconciler's calls, which have no claim.
+    async fn reach(&self) -> Result<&World, StoreError> {
+        self.awake().await;
+        match self.health() {
+            Health::CutOff { .. } => Err(StoreError::new(StoreErrorKind::Unavailable, "cut off")),
+            _ => Ok(&self.world),
         }
     }
 
@@ -260,6 +269,18 @@ impl IdempotencyStore for Link {
 
     async fn resume(&self, claim: &Claim, seen: &RecordInfo) -> Result<Receipt, StoreError> {
         self.write(claim, Write::Resume(Box::new(seen.clone()))).await
+    }
+
+    async fn inspect(&self, id: &RecordId) -> Result<Option<RecordInfo>, StoreError> {
+        self.reach().await?.inspect(id).await
+    }
+
+    async fn unfinished(&self, _: Option<&str>, _: usize) -> Result<Page, StoreError> {
+        self.reach().await?.unfinished().await
+    }
+
+    async fn resolve(&self, resolution: &Resolution) -> Result<Receipt, StoreError> {
+        self.reach().await?.resolve(resolution).await
     }
 
     async fn wait(&self, id: &RecordId) {

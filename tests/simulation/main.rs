@@ -10,6 +10,7 @@ mod checker;
 mod handler;
 mod history;
 mod link;
+mod looks;
 mod middleware;
 mod plan;
 mod reconciling;

@@ -21,6 +21,8 @@ pub(super) struct Order {
 pub(super) struct Books {
     pub(super) orders: BTreeMap<String, Order>,
     pub(super) tally: BTreeMap<&'static str, usize>,
+    /// The providers fail no more.
+    pub(super) is_healed: bool,
     violation: Option<&'static str>,
 }
 

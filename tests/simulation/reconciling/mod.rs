@@ -1,4 +1,4 @@
-//! Checkouts with tracking, whose callers may never return, and reconcilers that act on old looks.
+//! Checkouts with tracking, whose callers may never return, and reconcilers and people who act on old looks.
 
 mod books;
 mod shop;
@@ -6,7 +6,10 @@ mod shop;
 use std::{collections::BTreeMap, sync::Arc};
 
 use fastrand::Rng;
-use tokio::time::{Instant, sleep};
+use tokio::{
+    task::JoinSet,
+    time::{Instant, sleep},
+};
 use tower_idempotency::{
     IdempotencyStore,
     store::{RecordInfo, RecordState},
@@ -32,6 +35,8 @@ struct Play {
     world: Arc<World>,
     random: Rng,
     shops: Vec<Shop>,
+    /// One for each shop, or none yet.
+    reconcilers: Vec<JoinSet<()>>,
     boot: Box<dyn Fn() -> Shop>,
     encrypts: bool,
 }
@@ -39,6 +44,10 @@ struct Play {
 impl Play {
     fn any_shop(&mut self) -> Shop {
         self.shops[self.random.usize(..INSTANCES)].clone()
+    }
+
+    fn start_reconcilers(&mut self) {
+        self.reconcilers = self.shops.iter().map(Shop::start_reconciler).collect();
     }
 
     /// Lets some time pass, in which an instance may be cut off, paused or killed.
@@ -53,6 +62,9 @@ impl Play {
             1 => Health::Paused { until },
             2 => {
                 self.shops[chosen] = (self.boot)();
+                if let Some(reconciler) = self.reconcilers.get_mut(chosen) {
+                    *reconciler = self.shops[chosen].start_reconciler();
+                }
                 Health::Crashed
             }
             _ => return,
@@ -79,22 +91,25 @@ impl Play {
 
     /// Callers come for less than a TTL, so no key is new twice.
     async fn serve(&mut self) {
-        let has_reconcilers = self.random.bool();
+        if self.random.bool() {
+            self.start_reconcilers();
+        }
         for round in 0..3 * KEYS.len() {
             let key = if round < KEYS.len() { round } else { self.random.usize(..KEYS.len() / 2) };
             tokio::spawn(self.any_shop().call(KEYS[key].into()));
-            self.round(has_reconcilers).await;
+            self.round().await;
         }
     }
 
-    async fn round(&mut self, has_reconcilers: bool) {
+    async fn round(&mut self) {
         self.tick().await;
-        for seen in self.look().await.into_iter().filter(|_| has_reconcilers) {
+        let is_attended = !self.reconcilers.is_empty();
+        for seen in self.look().await.into_iter().filter(|_| is_attended) {
             let age = self.random.choice([SECOND, SECOND, 3 * LEASE, 2 * TTL]).unwrap();
             let (age, shop) = (millis(&mut self.random, age), self.any_shop());
             tokio::spawn(async move {
                 sleep(age).await;
-                shop.reconcile(seen).await;
+                shop.attend(seen).await;
             });
         }
     }
@@ -109,12 +124,19 @@ impl Play {
 
     async fn settle(&mut self) {
         self.world.heal();
+        self.shops[0].books(|books| books.is_healed = true);
         self.wait_out_the_ttl().await;
         for _ in 0..100 {
-            for seen in self.look().await {
-                self.shops[0].clone().reconcile(seen).await;
+            let unfinished = self.look().await;
+            if unfinished.is_empty() {
+                break;
             }
+            for seen in unfinished {
+                self.shops[0].clone().attend(seen).await;
+            }
+            sleep(TTL / 2).await;
         }
+        self.reconcilers.clear();
         let is_settled = self.look().await.is_empty();
         self.shops[0].books(|books| books.expect(is_settled, "a record is still unfinished"));
     }
@@ -145,17 +167,21 @@ fn simulate(seed: u64, bug: Option<Bug>) -> Books {
             Box::new(move || Shop::boot(&world, &books, encrypts))
         };
         let shops = (0..INSTANCES).map(|_| boot()).collect();
-        let mut play = Play { world, random, shops, boot, encrypts };
+        let mut play = Play { world, random, shops, reconcilers: Vec::new(), boot, encrypts };
         play.serve().await;
         if play.random.bool() {
             play.wait_out_the_ttl().await;
         }
+        play.start_reconcilers();
         for _ in 0..12 {
-            play.round(true).await;
+            play.round().await;
         }
         play.settle().await;
         play.use_the_keys_again().await;
-        play.shops[0].books(std::mem::take)
+        let mut books = play.shops[0].books(std::mem::take);
+        (0..play.world.looks.lock().unwrap().freed)
+            .for_each(|_| books.count("empty records freed"));
+        books
     })
 }
 
@@ -169,6 +195,13 @@ fn no_history_leaves_a_request_half_done() {
     }
     println!("{totals:#?}");
     assert!(totals.len() == 4 || seeds().count() < 100, "some event never happened");
+}
+
+#[test]
+fn a_seed_always_gives_the_same_books() {
+    for seed in 0..20 {
+        assert_eq!(format!("{:?}", simulate(seed, None)), format!("{:?}", simulate(seed, None)));
+    }
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! One instance of a checkout with tracking: its handler, its callers and its reconciler.
+//! One instance of a checkout with tracking: its handler, its callers, its reconciler and its operator.
 
 use std::{
     convert::Infallible,
@@ -8,7 +8,7 @@ use std::{
 
 use axum::{body::Body, extract::Request, response::Response};
 use http::StatusCode;
-use tokio::time::sleep;
+use tokio::{task::JoinSet, time::sleep};
 use tower::{Layer, ServiceExt, service_fn};
 use tower_idempotency::{
     Attempt, BoxStore, IdempotencyLayer, StepError, Workspace,
@@ -75,15 +75,12 @@ impl Shop {
             world.draw(|random| (millis(random, LEASE / 3), random.u8(..6) == 0));
         sleep(time).await;
         self.link.awake().await;
-        if is_unlucky { Err(()) } else { Ok(()) }
+        if is_unlucky && !self.books(|books| books.is_healed) { Err(()) } else { Ok(()) }
     }
 
-    async fn checkout(
-        self,
-        attempt: Attempt,
-        input: Option<String>,
-    ) -> Result<Response, StepError<()>> {
-        let key = attempt.step("input", async |_| self.work().await.and(input.ok_or(()))).await?;
+    async fn checkout(self, attempt: Attempt, key: String) -> Result<Response, StepError<()>> {
+        self.work().await.map_err(StepError::Failed)?;
+        let key = attempt.input(key).await.map_err(StepError::Rejected)?;
         let number = attempt.number();
         self.books(|books| {
             let is_new = books.order(&key).attempts.insert(number);
@@ -111,7 +108,7 @@ impl Shop {
         let shop = self.clone();
         let handler = service_fn(move |request: Request<_>| {
             let attempt = request.extensions().get::<Attempt>().unwrap().clone();
-            let input = attempt.key_str().map(String::from);
+            let input = attempt.key_str().unwrap().to_owned();
             let checkout = shop.clone().checkout(attempt, input);
             async { Ok::<_, Infallible>(checkout.await.unwrap_or_else(|_| failure())) }
         });
@@ -137,7 +134,24 @@ impl Shop {
         Reply::read(self.layer.layer(handler).oneshot(refund).await.unwrap()).await;
     }
 
-    pub(super) async fn reconcile(self, seen: RecordInfo) {
+    /// It runs until the set is dropped.
+    pub(super) fn start_reconciler(&self) -> JoinSet<()> {
+        let shop = self.clone();
+        let finish = move |attempt, key: String| {
+            shop.books(|books| {
+                let is_finished = books.order(&key).is_finished;
+                books.expect(!is_finished, "a finished request was resumed");
+                books.count("requests resumed");
+            });
+            shop.clone().checkout(attempt, key)
+        };
+        let reconciler = self.layer.reconciler().on("POST /orders", finish);
+        let rounds = reconciler.every(2 * LEASE).deadline(2 * LEASE).run();
+        JoinSet::from_iter([async { rounds.await.unwrap() }])
+    }
+
+    /// Does what the reconciler leaves to a person.
+    pub(super) async fn attend(self, seen: RecordInfo) {
         if *seen.record().state() != RecordState::Lapsed {
             return;
         }
@@ -149,23 +163,13 @@ impl Shop {
         self.link.awake().await;
         self.books(|books| books.expect(id_of(&key) == *seen.id(), "a label of another key"));
 
-        let (event, is_done) = if steps.is_empty() {
-            ("empty records forgotten", self.admin.forget(&seen).await.is_ok())
-        } else if steps.iter().any(|step| step.is_unknown()) {
+        if steps.iter().any(|step| step.is_unknown()) {
             let finding = self.ask_gateway(&key, seen.record().attempt());
-            ("steps resolved", self.admin.resolve(&seen, finding).await.is_ok())
-        } else {
-            let (shop, key) = (self.clone(), key.clone());
-            let work = move |attempt| {
-                shop.books(|books| {
-                    let is_finished = books.order(&key).is_finished;
-                    books.expect(!is_finished, "a finished request was resumed");
-                });
-                shop.checkout(attempt, None)
-            };
-            ("requests resumed", self.layer.resume(&seen, work).await.is_ok())
-        };
-        self.books(|books| books.count(if is_done { event } else { "reconciliations put off" }));
+            let is_done = self.admin.resolve(&seen, finding).await.is_ok();
+            self.books(|books| {
+                books.count(if is_done { "steps resolved" } else { "findings refused" })
+            });
+        }
     }
 
     fn ask_gateway(&self, key: &str, attempt: u32) -> Finding {
