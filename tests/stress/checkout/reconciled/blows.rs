@@ -130,7 +130,8 @@ impl Striker {
                 send().await;
                 let is_there =
                     |line: &str| line.contains(&cart.name) && line.ends_with("charge-begun");
-                shop.process.output().lines().any(is_there).then_some(())
+                let outputs = BOTH.map(|index| self.pair.instance(index).process.output());
+                outputs.iter().flat_map(|it| it.lines()).any(is_there).then_some(())
             })
             .await;
             let first = tokio::spawn(async { None });

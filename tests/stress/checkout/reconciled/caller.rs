@@ -5,7 +5,7 @@ use std::{net::SocketAddr, time::Duration};
 use axum::extract::Request;
 use serde::Deserialize;
 use serde_json::json;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::{
     checkout::caller::Addresses,
@@ -85,8 +85,10 @@ impl Cart {
             Returns::AtOnce => {}
             Returns::AfterTtl => sleep(TTL.mul_f32(1.0 + fastrand::f32())).await,
         }
+        let since = Instant::now();
         let retry = async || {
-            sleep(Duration::from_millis(fastrand::u64(20..200))).await;
+            // Each retry changes the record, so a person can resolve it only if they grow rarer.
+            sleep(Duration::from_millis(fastrand::u64(20..200)) + since.elapsed() / 3).await;
             let address = addresses.lock().unwrap()[fastrand::usize(..2)];
             self.send(address?, &[]).await
         };
