@@ -66,7 +66,6 @@ impl StoreError {
         Self::new(StoreErrorKind::Misconfigured, problem)
     }
 
-    #[cfg(any(feature = "postgres-core", feature = "redis-core", feature = "sqlite"))]
     pub(crate) fn context(mut self, context: impl fmt::Display) -> Self {
         self.0.context = format!("{context}: {}", self.0.context);
         self

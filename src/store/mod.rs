@@ -22,6 +22,7 @@ mod error;
 mod health;
 mod listing;
 mod memory;
+mod moving;
 #[cfg(feature = "postgres-core")]
 mod postgres;
 mod record;
@@ -44,6 +45,7 @@ pub use error::{StoreError, StoreErrorKind};
 pub use health::Health;
 pub use listing::{Page, RecordInfo};
 pub use memory::MemoryStore;
+pub use moving::MovingStore;
 #[cfg(feature = "postgres-core")]
 pub use postgres::{PostgresStore, PostgresStoreBuilder};
 pub use record::{Record, RecordState, StepWrite};

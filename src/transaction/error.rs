@@ -16,8 +16,12 @@ use crate::{
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum CommitError {
-    /// The attempt holds no claim in this store, as after a takeover.
-    #[error("the attempt holds no claim in this store, so its transaction cannot commit")]
+    /// The attempt holds no claim in this store: it was taken over, or its record is in another store, as
+    /// under a [`MovingStore`](crate::store::MovingStore).
+    #[error(
+        "the attempt holds no claim in this store, so its transaction cannot commit: it was taken over, \
+         or its record is in another store"
+    )]
     ClaimLost,
     /// The response's body broke.
     #[error("the response body broke, so the transaction cannot commit: {0}")]

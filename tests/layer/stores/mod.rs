@@ -6,5 +6,6 @@ mod conformance;
 mod encryption;
 mod memory;
 mod memory_lapses;
+mod moving;
 #[cfg(feature = "testing")]
 mod wrapped;
