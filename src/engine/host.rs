@@ -11,7 +11,7 @@ use std::{
 use tokio::time::Instant;
 
 use super::{
-    shared::{Drain, Duplicates, Quota, Releases, Renewer, TimedStore},
+    shared::{Drain, Duplicates, Quota, Releases, Renewer, Shares, TimedStore},
     types::{OnLapse, Settings, WorkspaceTag},
 };
 use crate::store::{Claim, IdempotencyStore, Terms};
@@ -37,6 +37,7 @@ pub(crate) struct Engine {
     pub(super) renewer: Arc<Renewer>,
     pub(super) releases: Arc<Releases>,
     pub(super) duplicates: Arc<Duplicates>,
+    pub(super) shares: Option<Arc<Shares>>,
     has_had_step: Arc<AtomicBool>,
 }
 
@@ -54,6 +55,9 @@ impl Engine {
             renewer: Renewer::new(store.clone(), settings.lease),
             releases: Releases::new(store.clone(), &settings),
             duplicates: Duplicates::new(settings.store_timeout).into(),
+            shares: settings
+                .max_workspace_bytes
+                .map(|limit| Shares::new(limit, settings.ttl).into()),
             has_had_step: Arc::default(),
             store,
             settings,

@@ -405,6 +405,22 @@ impl<St: IdempotencyStore> IdempotencyLayerBuilder<St> {
         self
     }
 
+    /// How much one workspace may save within a [TTL](Self::ttl), so that it cannot fill the store for all.
+    /// Past it, its new keys get 429 `workspace_full`. Replays, takeovers and running handlers go on.
+    /// Default: no limit.
+    ///
+    /// It guards against accidents, and is too rough for billing:
+    ///
+    /// - Each instance counts for itself, from its start. So divide the share by the number of instances.
+    /// - A record counts when its attempt ends: its response, its steps and 256 bytes. Requests that are
+    ///   running then can pass the limit.
+    /// - Bytes are forgotten an eighth of the layer's TTL at a time, however long their record is kept.
+    /// - It counts about 16,000 workspaces in under 2 MiB. Of more, it forgets those that have saved least.
+    pub fn max_workspace_bytes(mut self, limit: usize) -> Self {
+        self.settings.engine.max_workspace_bytes = Some(limit);
+        self
+    }
+
     /// How long each piece of detached work may last: a handler whose caller left, the recording of
     /// a stream, or the retries of a store write. Default: 10 minutes.
     ///

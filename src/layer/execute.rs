@@ -82,6 +82,7 @@ where
         } else {
             capture(run, &rules.policy, head, body, wire).await
         };
+        head.extensions.insert(*run.attempt().record_id());
         if run.attempt().is_protected() {
             head.extensions.insert(Outcome::Executed);
         } else {

@@ -95,6 +95,15 @@ impl Rejection {
                 RejectionKind::StoreUnavailable,
                 format!("The record was not resumed, because {error}."),
             ),
+            Refusal::WorkspaceFull(wait) => Self {
+                // Clients ignore a longer wait, or give up at it.
+                wait_secs: wait.as_secs_f64().ceil().clamp(1.0, 60.0) as u8,
+                ..Self::new(
+                    RejectionKind::WorkspaceFull,
+                    "This account has as many saved responses as it may, so this request did not run. \
+                     Retry later with the same key.",
+                )
+            },
             Refusal::StoreOverloaded => Self::new(
                 RejectionKind::Overloaded,
                 "The idempotency store has more work than it can do in time, so this request did not run. \

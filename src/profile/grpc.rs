@@ -62,7 +62,7 @@ pub(super) fn reject(rejection: &Rejection) -> Response<Bytes> {
         WorkspaceMissing if rejection.status().is_server_error() => INTERNAL,
         KeyMissing | KeyInvalid | WorkspaceMissing => INVALID_ARGUMENT,
         KeyReused => ALREADY_EXISTS,
-        RequestTooLarge => RESOURCE_EXHAUSTED,
+        RequestTooLarge | WorkspaceFull => RESOURCE_EXHAUSTED,
         ResponseNotStored | OriginalFailed | OutcomeUnknown => FAILED_PRECONDITION,
         InFlight => ABORTED,
         LayerConflict | StepInvalid => INTERNAL,

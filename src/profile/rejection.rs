@@ -26,6 +26,7 @@ pub struct Rejection {
     /// The key is bound to a request whose claim has lapsed.
     pub(super) is_unfinished: bool,
     pub(super) is_reported: bool,
+    pub(super) wait_secs: u8,
 }
 
 /// The kinds of [`Rejection`], with their default statuses.
@@ -61,6 +62,9 @@ pub enum RejectionKind {
     Overloaded,
     /// 500: the handler's steps do not fit the stored ones or a limit, or the store keeps none.
     StepInvalid,
+    /// 429: the workspace has saved as much as
+    /// [`max_workspace_bytes`](crate::IdempotencyLayerBuilder::max_workspace_bytes) allows.
+    WorkspaceFull,
 }
 
 impl RejectionKind {
@@ -84,6 +88,7 @@ impl RejectionKind {
             Self::LayerConflict => ("layer_conflict", StatusCode::INTERNAL_SERVER_ERROR),
             Self::StoreUnavailable => ("store_unavailable", StatusCode::SERVICE_UNAVAILABLE),
             Self::StepInvalid => ("step_invalid", StatusCode::INTERNAL_SERVER_ERROR),
+            Self::WorkspaceFull => ("workspace_full", StatusCode::TOO_MANY_REQUESTS),
             Self::Overloaded => ("overloaded", StatusCode::SERVICE_UNAVAILABLE),
         }
     }
@@ -112,9 +117,9 @@ impl Rejection {
 
     /// How long to wait before that.
     pub fn retry_after(&self) -> Option<Duration> {
-        use RejectionKind::{InFlight, Overloaded, StoreUnavailable};
-        matches!(self.kind, InFlight | StoreUnavailable | Overloaded)
-            .then_some(Duration::from_secs(1))
+        use RejectionKind::{InFlight, Overloaded, StoreUnavailable, WorkspaceFull};
+        matches!(self.kind, InFlight | StoreUnavailable | Overloaded | WorkspaceFull)
+            .then_some(Duration::from_secs(self.wait_secs.into()))
     }
 
     /// The status of the response that was not stored.
@@ -165,6 +170,7 @@ impl Rejection {
             record_id,
             is_unfinished,
             is_reported,
+            wait_secs: 1,
         }
     }
 }

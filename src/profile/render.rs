@@ -150,6 +150,9 @@ fn stripe_error(rejection: &Rejection, documentation: Option<&str>) -> Response<
     if rejection.kind() == RejectionKind::InFlight {
         error["code"] = "idempotency_key_in_use".into();
     }
+    if rejection.kind() == RejectionKind::WorkspaceFull {
+        error["code"] = "rate_limit".into();
+    }
     if let Some(url) = documentation {
         error["doc_url"] = url.into();
     }

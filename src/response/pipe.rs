@@ -44,7 +44,7 @@ pub(super) struct Receiver<B: Body> {
     attempt: Attempt,
 }
 
-// `ResponseBody` is as unwind safe as its inner body. The attempt is used only to count work.
+// `ResponseBody` is as unwind safe as its inner body. The attempt is used only in the drop.
 impl<B: Body> UnwindSafe for Receiver<B> {}
 impl<B: Body> RefUnwindSafe for Receiver<B> {}
 
@@ -127,6 +127,7 @@ impl<B: Body> Drop for Receiver<B> {
             pipe.reservation.lower(0);
             let backlog = std::mem::take(&mut pipe.backlog);
             drop((pipe, backlog));
+            self.attempt.state().note_caller_left();
         }
     }
 }

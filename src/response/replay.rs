@@ -64,6 +64,7 @@ pub(crate) fn replay<B: Body>(
     *response.status_mut() = status;
     *response.headers_mut() = headers;
     response.extensions_mut().insert(Outcome::Replayed);
+    response.extensions_mut().insert(identity.id);
     telemetry::outcome(&identity.id, Outcome::Replayed);
     Ok(response)
 }

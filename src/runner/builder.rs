@@ -112,6 +112,13 @@ impl<St: IdempotencyStore> RunnerBuilder<St> {
         self
     }
 
+    /// How much one workspace may save within a TTL, before its new keys get `workspace_full`. It counts as
+    /// [the layer's](crate::IdempotencyLayerBuilder::max_workspace_bytes) does. Default: no limit.
+    pub fn max_workspace_bytes(mut self, limit: usize) -> Self {
+        self.settings.max_workspace_bytes = Some(limit);
+        self
+    }
+
     /// How many jobs may go on after their futures were dropped, before new keys get `overloaded`.
     /// Default: 10,000.
     pub fn max_detached(mut self, limit: usize) -> Self {

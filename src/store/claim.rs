@@ -183,6 +183,13 @@ impl Claim {
         self.terms.lease_millis
     }
 
+    /// How long a handler's transaction may idle once it has locked the record. That is a lease, unless the
+    /// lease stands in for `Attempt::keep_for`.
+    #[cfg(feature = "postgres-core")]
+    pub(crate) fn idle_millis(&self) -> u64 {
+        self.terms.lease_millis.min(600_000)
+    }
+
     /// How long the caller waits for a call with this claim. A server should give up by then too.
     #[cfg(feature = "postgres-core")]
     pub(crate) fn timeout(&self) -> Duration {

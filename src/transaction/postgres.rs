@@ -71,7 +71,9 @@ impl PostgresStore {
             return keyless(attempt, response, self.commit_alone(transaction)).await;
         }
         let (record, response) = prepare(attempt, response).await?;
-        let written = self.complete_in(transaction, attempt.claim(), &record).await;
+        let keeping = attempt.keeping_claim();
+        let claim = keeping.as_deref().unwrap_or(attempt.claim());
+        let written = self.complete_in(transaction, claim, &record).await;
         let written = written.map_err(|why| explain(attempt, why))?;
         // An outermost commit is trusted. A savepoint can still be undone, so the layer confirms it.
         let is_final = !written.is_under_savepoint;
@@ -136,7 +138,11 @@ impl PostgresStore {
         self.check_steps()?;
         let (record, response) = prepare(attempt, response).await?;
         attempt.state().expect_commit(&record);
-        Ok((self.record_statement(attempt.claim(), &record), response))
+        let keeping = attempt.keeping_claim();
+        Ok((
+            self.record_statement(keeping.as_deref().unwrap_or(attempt.claim()), &record),
+            response,
+        ))
     }
 
     /// A [step](Attempt::step) whose value is stored by the handler's own transaction, with any

@@ -7,6 +7,7 @@ use std::{
 };
 
 use serde::{Serialize, de::DeserializeOwned};
+use tokio::time::timeout;
 
 use crate::{
     engine::{Attempt, OpenStep, StepRefusal},
@@ -36,7 +37,7 @@ impl<T: Serialize + DeserializeOwned> PendingStep<'_, T> {
             return self.store.empty_statement();
         }
         let write = OpenStep::propose(self.attempt, self.name, json::encode(value));
-        self.store.step_statement(self.attempt.claim(), &write)
+        self.store.step_statement(&self.attempt.step_claim(), &write)
     }
 }
 
@@ -73,10 +74,22 @@ where
             // Only the store knows: a commit can land although it reports an error, and a savepoint
             // can be undone although it reports none.
             if !step.confirm().await? {
+                if is_elsewhere(store, attempt).await {
+                    return Err(StepRefusal::Unsupported(ELSEWHERE.into()).into());
+                }
                 result.map_err(NoValue::Failed)?;
             }
         }
         Ok(step.value()?)
     })
     .await
+}
+
+const ELSEWHERE: &str =
+    "its record is in another store, where the handler's transaction cannot follow";
+
+/// For an attempt that still holds its claim.
+async fn is_elsewhere(store: &impl IdempotencyStore, attempt: &Attempt) -> bool {
+    let found = timeout(attempt.engine().settings.store_timeout, store.lookup(attempt.record_id()));
+    matches!(found.await, Ok(Ok(None)))
 }

@@ -55,6 +55,16 @@ pub(super) fn check_limits(engine: &Engine, identity: &Identity) -> Result<(), R
     if engine.drain.is_at_cap(identity.workspace) { Err(Refusal::TooMuchDetached) } else { Ok(()) }
 }
 
+pub(super) fn check_share(engine: &Engine, identity: &Identity) -> Result<(), Refusal> {
+    match engine.shares.as_ref().and_then(|shares| shares.wait_for_room(identity.workspace)) {
+        // A running handler goes on, with the keys that it needs.
+        Some(wait) if !identity.is_sub_request && !is_inside_handler(engine) => {
+            Err(Refusal::WorkspaceFull(wait))
+        }
+        _ => Ok(()),
+    }
+}
+
 pub(super) fn start_run(
     host: Arc<dyn Host>,
     caller: Caller,

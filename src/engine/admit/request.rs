@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::{
     ask::{self, Claimed, unreadable},
-    claims::{check_limits, new_claim, start_run},
+    claims::{check_limits, check_share, new_claim, start_run},
 };
 use crate::{
     engine::{
@@ -15,7 +15,7 @@ use crate::{
         detach::Caller,
         host::{Engine, Host},
         run::Run,
-        shared::SharedMemory,
+        shared::{Passage, SharedMemory},
         types::{Backoff, Identity, OnMismatch, OnStoreError, Refusal},
     },
     format::Label,
@@ -65,6 +65,11 @@ pub(crate) async fn admit(
                 if !Box::pin(wait(engine, claim.id(), &mut waiting)).await || caller.has_left() {
                     return Admission::Refused(Refusal::InFlight);
                 }
+                // A store may have granted that claim and released it, and the release may come again.
+                claim = match new_claim(engine, identity) {
+                    Ok(claim) => claim,
+                    Err(error) => return Admission::Refused(Refusal::Store(error)),
+                };
             }
             Refusal::Store(error) if waiting.is_none() && may_run_unprotected(engine, &error) => {
                 match check_limits(engine, identity) {
@@ -115,17 +120,25 @@ async fn look(
         identity.id = *id;
         *claim = new_claim(engine, identity).map_err(Refusal::Store)?;
     }
-    if let Err(refusal) = check_limits(engine, identity) {
+    if let Err(refusal) =
+        check_limits(engine, identity).and_then(|()| check_share(engine, identity))
+    {
+        // These lookups must not crowd the store either.
+        if engine.store.gate.passage(identity.workspace) == Passage::Overloaded {
+            return Err(Refusal::StoreOverloaded);
+        }
         // An engine that takes no new claims still replays.
-        return match Box::pin(engine.store.calls(identity.workspace).lookup(claim.id()))
+        match Box::pin(engine.store.calls(identity.workspace).lookup(claim.id()))
             .await
             .map_err(Refusal::Store)?
         {
             Some(record) if *record.state() != RecordState::Lapsed => {
-                Ok(Claimed::Existing(record, None))
+                return Ok(Claimed::Existing(record, None));
             }
-            _ => Err(refusal),
-        };
+            // A takeover makes no new record.
+            Some(_) if matches!(refusal, Refusal::WorkspaceFull(_)) => {}
+            _ => return Err(refusal),
+        }
     }
     match engine.store.claim_at_once(claim) {
         Some(Ok(ClaimOutcome::Existing(record))) => Ok(Claimed::Existing(record, None)),

@@ -1,9 +1,12 @@
 use std::{
     any::Any,
+    borrow::Cow,
     fmt,
     sync::{Arc, LazyLock, Mutex, MutexGuard},
+    time::Duration,
 };
 
+use futures_util::FutureExt;
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
@@ -12,7 +15,7 @@ use crate::{
     encryption::RecordCipher,
     engine::{
         host::{Engine, Host},
-        shared::{Allowance, Calls, Leaseholder, Renewal, Reservation},
+        shared::{Allowance, Calls, Leaseholder, RECORD_OVERHEAD, Renewal, Reservation},
         types::{Exit, Facts, OnFailure, Settings, Verdict, WorkspaceTag, decide, telemetry},
     },
     format::Progress,
@@ -194,6 +197,28 @@ impl Attempt {
         self.state().clear_effect();
     }
 
+    /// Keeps this record for at least `duration`, where that is longer than the TTL. Use it where the key
+    /// must last as long as the work that it stands for, such as a message that is scheduled for next week.
+    ///
+    /// It reaches the store with the attempt's next write: a step, its response or its failure. So call it
+    /// early, and outside any step, since each attempt must. A failure that frees the key still does.
+    pub fn keep_for(&self, duration: Duration) {
+        self.state().keep_for(duration);
+    }
+
+    /// Resolves once the caller has hung up, before the response or in the middle of a stream. The handler goes
+    /// on all the same, so this lets it cut short work that nobody is waiting for.
+    ///
+    /// What it then answers is saved for the retry, so end a stream in a way that says that it was cut short.
+    /// `examples/recipes/streams.rs` shows how.
+    ///
+    /// For a job, the caller leaves when it drops the future. A reconciler's attempt has no caller, and a
+    /// [keyless](Self::keyless) one's handler is simply dropped, so for those it never resolves.
+    pub fn caller_left(&self) -> impl Future<Output = ()> + Send + use<> {
+        let leaving = self.state().until_caller_leaves();
+        futures_util::future::OptionFuture::from(leaving).map(drop)
+    }
+
     /// A key for a call to another API, in the form of a UUID.
     ///
     /// It depends only on the record's id and `name`, so it is the same on every attempt. It also repeats
@@ -275,6 +300,31 @@ impl Attempt {
 
     pub(crate) fn claim(&self) -> &Claim {
         &self.inner.claim
+    }
+
+    /// The claim for a write of steps, which keeps the record for its TTL.
+    pub(crate) fn step_claim(&self) -> Cow<'_, Claim> {
+        let (claim, kept_for) = (self.claim(), self.state().kept_for());
+        let longer = kept_for.map(|it| claim.clone().with_ttl(it.max(claim.ttl())));
+        longer.map_or(Cow::Borrowed(claim), Cow::Owned)
+    }
+
+    /// The claim for the last write, if the handler has asked to keep its record. An untracked record then
+    /// gets only its grace, so that is made as long.
+    pub(crate) fn keeping_claim(&self) -> Option<Box<Claim>> {
+        let kept_for = self.state().kept_for()?;
+        Some(Box::new(
+            self.step_claim().into_owned().with_lease(kept_for.max(self.claim().lease())),
+        ))
+    }
+
+    /// Counts what this attempt leaves in the store, against its workspace's share.
+    pub(crate) fn count_saved(&self, response_bytes: usize) {
+        if let Some(shares) = &self.engine().shares {
+            let overhead = if self.is_takeover() { 0 } else { RECORD_OVERHEAD };
+            shares
+                .add(self.workspace(), overhead + response_bytes + self.state().steps.new_bytes());
+        }
     }
 
     pub(crate) fn workspace(&self) -> WorkspaceTag {

@@ -20,9 +20,9 @@
 //!                                  +-----------------------------------------------^
 //! ```
 
-use std::hash::BuildHasher;
+use std::{hash::BuildHasher, sync::Arc, time::Duration};
 
-use tokio::time::Instant;
+use tokio::{sync::Notify, time::Instant};
 
 use super::step_log::LazyStepLog;
 use crate::{
@@ -35,7 +35,16 @@ pub(crate) struct State {
     lease: Lease,
     effect: Effect,
     commit: Commit,
+    has_caller_left: bool,
+    wishes: Option<Box<Wishes>>,
     pub(crate) steps: LazyStepLog,
+}
+
+/// What few handlers ask for.
+#[derive(Default)]
+struct Wishes {
+    keep_for: Duration,
+    caller_left: Arc<Notify>,
 }
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -92,6 +101,8 @@ impl State {
             lease: lease_end.map_or(Lease::Endless, Lease::Until),
             effect: Effect::None,
             commit: Commit::None,
+            has_caller_left: false,
+            wishes: None,
             steps: LazyStepLog::resuming(progress),
         }
     }
@@ -147,6 +158,26 @@ impl State {
 
     pub(crate) fn has_effect(&self) -> bool {
         self.effect == Effect::Marked || self.steps.has_effect()
+    }
+
+    pub(super) fn keep_for(&mut self, duration: Duration) {
+        let wishes = self.wishes.get_or_insert_default();
+        wishes.keep_for = duration.max(wishes.keep_for);
+    }
+
+    pub(super) fn kept_for(&self) -> Option<Duration> {
+        self.wishes.as_ref().map(|wishes| wishes.keep_for).filter(|it| !it.is_zero())
+    }
+
+    pub(crate) fn note_caller_left(&mut self) {
+        self.has_caller_left = true;
+        self.wishes.iter().for_each(|wishes| wishes.caller_left.notify_waiters());
+    }
+
+    /// Resolves when the caller leaves. `None` if it has.
+    pub(super) fn until_caller_leaves(&mut self) -> Option<impl Future<Output = ()> + use<>> {
+        let is_there = !self.has_caller_left;
+        is_there.then(|| self.wishes.get_or_insert_default().caller_left.clone().notified_owned())
     }
 
     pub(crate) fn commit(&self) -> Commit {

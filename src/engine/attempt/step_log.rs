@@ -292,6 +292,11 @@ impl StepLog {
         self.has_unnoted_effect || (has_entered && self.steps.len() > unused + self.inputs())
     }
 
+    /// The size of the steps that this attempt has added.
+    pub(super) fn new_bytes(&self) -> usize {
+        self.steps.iter().skip(self.inherited).map(|step| step.name.len() + step.value_len()).sum()
+    }
+
     pub(super) fn has_new_step(&self) -> bool {
         self.passed > self.inherited.max(self.inputs())
     }

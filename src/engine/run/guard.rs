@@ -14,13 +14,14 @@ use tokio::{runtime::Handle, time::Instant};
 use tracing::Instrument;
 
 use super::{
-    handler::{Failure, Handler},
+    handler::{Failure, Handler, Supervisor},
     last_write::{self, LastWrite},
 };
 use crate::{
     engine::{
         attempt::{Attempt, Commit},
         detach::Caller,
+        host::Engine,
         shared::{Renewal, Reservation},
         types::{Exit, Verdict, telemetry},
     },
@@ -82,8 +83,7 @@ impl Run {
         if matches!(self.state, State::Granted) {
             self.state = State::Working;
         }
-        Handler::start(self.attempt.engine(), handler)
-            .or_else(|failure| Box::pin(self.hand_over().fail(failure)))
+        Handler::start(self, handler).or_else(|(failure, run)| Box::pin(run.fail(failure)))
     }
 
     async fn fail<T, E>(mut self, failure: Failure<E>) -> Result<T, E> {
@@ -149,7 +149,7 @@ impl Run {
         let verdict = attempt.verdict(&state, exit);
         state.end(verdict);
         drop(state);
-        self.state = State::Writing(match verdict {
+        let write = match verdict {
             Verdict::Record => {
                 let (record, memory) = record(attempt);
                 LastWrite::Complete(record, memory)
@@ -160,7 +160,13 @@ impl Run {
                 LastWrite::Abandon
             }
             Verdict::Free => LastWrite::Release,
-        });
+        };
+        match &write {
+            LastWrite::Complete(record, _) => attempt.count_saved(record.as_bytes().len()),
+            LastWrite::Abandon => attempt.count_saved(0),
+            LastWrite::Release => {}
+        }
+        self.state = State::Writing(write);
     }
 
     /// Whether it has been decided that the claim lapses. Ask before the write.
@@ -233,6 +239,20 @@ async fn is_committed(attempt: &Attempt) -> bool {
     // but the receipt says whether we are its owner.
     attempt.state().commit() == Commit::of(found)
         && store.complete(claim, found).await.is_ok_and(|receipt| receipt.applied())
+}
+
+impl Supervisor for Run {
+    fn before_poll(&self) -> &Engine {
+        // Work whose caller has left moves to a task, which polls it at once.
+        if self.caller.has_left() {
+            self.attempt.state().note_caller_left();
+        }
+        self.attempt.engine()
+    }
+
+    fn hand_over(&mut self) -> Self {
+        self.hand_over()
+    }
 }
 
 impl Drop for Run {

@@ -31,7 +31,8 @@ impl LastWrite {
 
 /// Returns whether the store answered.
 pub(super) async fn try_once(attempt: &Attempt, write: &mut LastWrite) -> bool {
-    let (store, claim) = (attempt.store(), attempt.claim());
+    let (store, keeping) = (attempt.store(), attempt.keeping_claim());
+    let claim = keeping.as_deref().unwrap_or(attempt.claim());
     loop {
         let response = match write {
             // A re-sent release or abandon does not apply, so their receipts prove nothing.
@@ -76,7 +77,8 @@ pub(super) async fn try_once(attempt: &Attempt, write: &mut LastWrite) -> bool {
 
 /// As [`try_once`], if the store answers without waiting. It needs no runtime.
 pub(super) fn try_at_once(attempt: &Attempt, write: &mut LastWrite) -> bool {
-    let (store, claim) = (attempt.engine().store.untimed(), attempt.claim());
+    let (store, keeping) = (attempt.engine().store.untimed(), attempt.keeping_claim());
+    let claim = keeping.as_deref().unwrap_or(attempt.claim());
     let answer = match write {
         LastWrite::Release => store.release(claim).now_or_never(),
         LastWrite::Abandon

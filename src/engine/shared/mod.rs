@@ -7,6 +7,7 @@ mod gate;
 mod quota;
 mod releases;
 mod renewer;
+mod shares;
 mod timed_store;
 
 pub(crate) use drain::{Drain, OpenWork};
@@ -15,4 +16,5 @@ pub(crate) use gate::{ClaimEnd, Passage};
 pub(crate) use quota::{Allowance, Quota, Reservation};
 pub(crate) use releases::{NoTakeover, Releases};
 pub(crate) use renewer::{Leaseholder, Renewal, Renewer};
+pub(crate) use shares::{RECORD_OVERHEAD, Shares};
 pub(crate) use timed_store::{Calls, TimedStore};

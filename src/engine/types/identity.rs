@@ -32,6 +32,11 @@ impl WorkspaceTag {
     /// For a service with one workspace, which need leave nothing to others.
     pub(crate) const SINGLE: Self = Self(NonZeroU64::MIN);
 
+    /// Its place in a table of this size.
+    pub(crate) fn index(self, len: usize) -> usize {
+        (self.0.get() >> 16) as usize % len
+    }
+
     pub(crate) fn of(workspace: &[u8]) -> Self {
         static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
         Self(NonZeroU64::MIN.saturating_add(HASHER.hash_one(workspace) | 1))

@@ -1,5 +1,7 @@
 //! Why a request does not run, or a step has no value. `profile` puts these in words.
 
+use std::time::Duration;
+
 use crate::store::{StoreError, StoreErrorKind};
 
 pub(crate) enum Refusal {
@@ -21,6 +23,8 @@ pub(crate) enum Refusal {
     Draining,
     TooMuchDetached,
     StoreOverloaded,
+    /// The workspace is past its share, and may have room after this long.
+    WorkspaceFull(Duration),
     /// The record to resume is not lapsed as it was seen.
     Changed,
     CannotResume(StoreError),

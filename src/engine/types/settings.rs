@@ -18,6 +18,7 @@ pub(crate) struct Settings {
     pub(crate) in_flight_wait: Duration,
     pub(crate) max_detached: usize,
     pub(crate) max_buffered_bytes: usize,
+    pub(crate) max_workspace_bytes: Option<usize>,
     pub(crate) on_mismatch: OnMismatch,
     pub(crate) on_failure: OnFailure,
     pub(crate) on_lapse: OnLapse,
@@ -36,6 +37,7 @@ impl Default for Settings {
             in_flight_wait: Duration::ZERO,
             max_detached: 10_000,
             max_buffered_bytes: 1 << 30,
+            max_workspace_bytes: None,
             on_mismatch: OnMismatch::default(),
             on_failure: OnFailure::Release,
             on_lapse: OnLapse::default(),
@@ -73,6 +75,8 @@ impl Settings {
         ConfigError::check_duration("detached_deadline", self.detached_deadline, tick)?;
         ConfigError::check_duration("wait_for_in_flight", self.in_flight_wait, Duration::ZERO)?;
         ConfigError::unless(self.max_detached > 0, "max_detached", "0 would refuse every new key")?;
+        let has_share = self.max_workspace_bytes != Some(0);
+        ConfigError::unless(has_share, "max_workspace_bytes", "0 would leave no room for any key")?;
         let has_room = self.max_buffered_bytes > 0;
         ConfigError::unless(has_room, "max_buffered_bytes", "0 would refuse every large request")
     }

@@ -2,7 +2,7 @@
 
 use crate::store::{RecordId, StoreError};
 
-/// How a keyed request was served. It is in the response's extensions. Look for a
+/// How a keyed request was served. It is in the response's extensions, beside the [`RecordId`]. Look for a
 /// [`Rejection`](crate::Rejection) there first: a refused request has no outcome, unless it was
 /// refused further in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

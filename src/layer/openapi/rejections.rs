@@ -38,6 +38,10 @@ pub(super) fn samples(rules: &Rules) -> impl Iterator<Item = Rejection> {
         (true, refused(Refusal::OutcomeUnknown)),
         (true, refused(Refusal::Store(outage))),
         (true, refused(Refusal::Draining)),
+        (
+            settings.max_workspace_bytes.is_some(),
+            refused(Refusal::WorkspaceFull(Default::default())),
+        ),
     ]
     .into_iter()
     .filter_map(|(is_possible, rejection)| is_possible.then_some(rejection))

@@ -262,7 +262,10 @@ impl<'a> Player<'_, 'a> {
         let is_stuck = match code {
             Some("outcome_unknown" | "original_failed" | "response_not_stored") => true,
             None => state.status == Some(StatusCode::PRECONDITION_FAILED),
-            Some("in_flight" | "store_unavailable" | "overloaded" | "request_unreadable") => false,
+            Some(
+                "in_flight" | "store_unavailable" | "overloaded" | "request_unreadable"
+                | "workspace_full",
+            ) => false,
             Some(code) => {
                 let detail = rejection.map(|rejection| rejection.detail().into());
                 return Err(Flaw::Rejected(code, detail.unwrap_or_default()));

@@ -1,5 +1,6 @@
 //! Attempts that fail, stop half done or lose their caller.
 
+mod caller_left;
 mod detached;
 mod effects;
 mod half_done;

@@ -4,3 +4,4 @@ mod allocations;
 mod budget;
 mod limits;
 mod route_allocations;
+mod shares;
