@@ -58,7 +58,8 @@ use crate::{
 /// the gauges that `docs/operations.md` lists. Your closure's error is not logged, so log it there.
 ///
 /// A scan is followed by a rest ten times as long, and instances take turns at one that is long. So on Redis,
-/// which must look at every record, a million records make a round last about a minute.
+/// which must look at every record, a million records make a round last about a minute. An instance
+/// starts about 500 tries a second, or 35 while requests keep the store busy.
 #[must_use = "call `run` or `run_once`"]
 pub struct Reconciler<Of> {
     host: Of,

@@ -33,8 +33,10 @@ use crate::{
 const PAGE: usize = 200;
 /// After a scan the store gets a rest that is this many times as long.
 const REST: u32 = 10;
-/// The time between two starts, which leaves the store and this process to new requests.
+/// The time between two starts, and how much is added while requests are waiting for the store. A SQL store
+/// commits each resume alone, in the time that it needs for a whole batch of requests.
 const PACE: Duration = Duration::from_millis(1);
+const GIVE_WAY: Duration = Duration::from_millis(25);
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What [one round](super::Reconciler::run_once) has done.
@@ -227,6 +229,9 @@ impl Rounds {
             let place = Place(self.clone(), id);
             tokio::spawn(async move { place.0.settle(&id).await.inspect(|it| place.note(*it)) });
             sleep(PACE).await;
+            if self.engine.calls_under_way() > lock(&self.backlog).running() {
+                sleep(GIVE_WAY).await;
+            }
         }
     }
 
