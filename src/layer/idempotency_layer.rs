@@ -23,6 +23,18 @@ use crate::{
 /// the handler's [`Attempt`](crate::Attempt), key, workspace and endpoint, and the handler is still
 /// running. A running handler may make sub-requests during a drain too. One from another task needs the
 /// `Attempt` in its extensions. If you copy extensions into a sub-request, leave out `OriginalUri`.
+///
+/// # gRPC
+///
+/// - The layer reads a keyed request to its end first, so send no key on a bidirectional stream. Under
+///   `key_from`, leave that stream's route uncovered.
+/// - A `Status` cannot carry a `Recording`. Take the `Attempt` from the request's extensions, and call
+///   `mark_effect`.
+/// - tonic turns a reply that it cannot encode, such as an oversized one, into a failure after the handler
+///   has succeeded. `Recording::Keep` in the response's extensions prevents a second run.
+/// - A retry gets `response_not_stored` if the reply ended without a status, or is compressed in a way
+///   that the retry's `grpc-accept-encoding` does not list.
+/// - Put a gRPC-Web layer outside. Inside, a failure at the end of its body looks like a success.
 pub struct IdempotencyLayer<St> {
     pub(super) routes: Arc<Routes>,
     store: Arc<St>,

@@ -1,6 +1,7 @@
 //! The crash test for users' handlers.
 
 mod checkout;
+mod everyday;
 mod killable;
 mod manual;
 mod payout;

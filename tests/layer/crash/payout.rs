@@ -3,19 +3,19 @@
 use std::time::Duration;
 
 use axum::{
-    Router,
+    Json, Router,
     http::StatusCode,
     response::{IntoResponse, Response, Result},
     routing::post,
 };
 use serde::{Deserialize, Serialize};
 use tower_idempotency::{
-    Attempt, IdempotencyLayer, Recording, Workspace,
+    Attempt, BoxStore, ConfigError, IdempotencyLayer, Recording, Workspace,
     testing::{CrashFailure, CrashReport, CrashTest, EffectError, World},
 };
 
 use super::{assert_fails, manual::assert_shows, request};
-use crate::support::MONTH;
+use crate::support::{self, MONTH};
 
 #[derive(Deserialize, Serialize)]
 struct Payout;
@@ -46,6 +46,16 @@ async fn pay(bank: Bank, attempt: Attempt, payout: Payout) -> Result<Response> {
     attempt.step("debit", async |key| bank.debit(&key, &payout).await).await?;
     attempt.step("transfer", async |key| bank.transfer(&key, &payout).await).await?;
     Ok(StatusCode::CREATED.into_response())
+}
+
+fn app(store: BoxStore, bank: Bank) -> Result<Router, ConfigError> {
+    let layer = IdempotencyLayer::builder(store, Workspace::credentials())
+        .track_unfinished(Duration::from_secs(30 * 86_400))
+        .build()?;
+    let pay = move |attempt, payout| pay(bank, attempt, payout);
+    tokio::spawn(layer.reconciler().on("POST /payouts", pay.clone()).run());
+    let handler = move |attempt, Json(payout)| pay(attempt, payout);
+    Ok(Router::new().route("/payouts", post(handler)).layer(layer))
 }
 
 async fn pay_or_refund(bank: Bank, attempt: Attempt, payout: Payout) -> Result<Response> {
@@ -108,11 +118,18 @@ async fn crash_test<Fut: Future<Output = Result<Response>> + Send + 'static>(
 #[tokio::test]
 async fn the_recipes_pass_although_the_caller_never_returns() {
     let source = include_str!("payout.rs");
-    for name in ["async fn pay(", "async fn pay_or_refund("] {
+    for name in ["async fn pay(", "fn app(", "async fn pay_or_refund("] {
         let function = source[source.find(name).unwrap()..].split("\n}\n").next().unwrap();
         assert_shows("docs/steps.md", &[function]);
     }
-    for report in [crash_test(pay, true).await, crash_test(pay_or_refund, true).await] {
+    let headers =
+        [("idempotency-key", "k"), ("x-api-key", "a"), ("content-type", "application/json")];
+    let whole = CrashTest::new(|world| app(world.store(), Bank(world)).unwrap());
+    let whole = whole.check("paid", |world| world.count("debit") == world.count("transfer"));
+    let whole = whole
+        .caller_may_never_return(true)
+        .run(|| support::request("POST /payouts", &headers, "null"));
+    for report in [whole.await, crash_test(pay_or_refund, true).await] {
         assert_eq!(report.unwrap().waiting_for_a_person(), 0);
     }
 }
