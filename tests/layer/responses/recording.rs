@@ -152,3 +152,20 @@ async fn a_response_without_a_body_replays_on_a_connection_that_stays_usable() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_paywall_inside_the_layer_charges_once_and_its_402_frees_the_key() {
+    for profile in [tower_idempotency::Profile::ietf(), tower_idempotency::Profile::stripe()] {
+        let app = App::new(builder().profile(profile).build().unwrap(), async |run, _| {
+            let mut response = http::Response::new(format!("run {run}"));
+            if run == 1 {
+                *response.status_mut() = http::StatusCode::PAYMENT_REQUIRED;
+                response.extensions_mut().insert(Recording::Release);
+            }
+            response
+        });
+        for answer in ["402 run 1", "200 run 2", "200 run 2 (replay)"] {
+            app.send(post("k")).await.is(answer);
+        }
+    }
+}
