@@ -17,6 +17,7 @@
 //! | `listing` | finding 100 unfinished records among a million |
 //! | `tracking` | what tracking costs, and what its index does |
 //! | `steps` | what one step adds, also on the store `memory` |
+//! | `moving` | both stages of a move to PostgreSQL, against the slower store alone |
 //! | `reconciler` | the next three, also on the store `memory` |
 //! | `backlog` | the time and memory to work off 10,000 and 100,000 lapsed records |
 //! | `busy` | new requests while a backlog is worked off |
@@ -30,6 +31,7 @@ mod full;
 #[allow(dead_code, unused_imports)]
 #[path = "../../tests/servers/harness/mod.rs"]
 mod harness;
+mod moving;
 mod overload;
 mod reconciler;
 mod servers;
@@ -49,7 +51,7 @@ use servers::Server;
 use workload::{layered, runtime};
 
 const STORES: [&str; 4] = ["postgres", "sqlite", "redis", "memory"];
-const CASES: [&str; 13] = [
+const CASES: [&str; 14] = [
     "million",
     "ten-million",
     "distance",
@@ -59,6 +61,7 @@ const CASES: [&str; 13] = [
     "listing",
     "tracking",
     "steps",
+    "moving",
     "reconciler",
     "backlog",
     "busy",
@@ -102,6 +105,7 @@ async fn run(case: Option<&str>, name: &str, rounds: impl Fn(usize) -> usize) {
         }
         (_, "memory")
         | (Some("million" | "ten-million"), "redis")
+        | (Some("moving"), "postgres")
         | (Some("distance" | "duplicates"), "sqlite") => {}
         (None, _) => compare(name, rounds(41)).await,
         (Some("million"), _) => full::compare(name, rounds(5), &[1]).await,
@@ -111,6 +115,7 @@ async fn run(case: Option<&str>, name: &str, rounds: impl Fn(usize) -> usize) {
         (Some("overload"), _) => overload::run(name).await,
         (Some("flood"), _) => flood::run(name).await,
         (Some("tracking"), _) => tracking::compare(name, rounds(21)).await,
+        (Some("moving"), _) => moving::compare(name, rounds(21)).await,
         (Some(_), _) => tracking::list(name).await,
     }
 }
