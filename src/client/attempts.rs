@@ -21,9 +21,34 @@ pub(super) struct Call {
 impl Call {
     pub(super) async fn send<T: Transport<R>, R: Outgoing>(
         self,
+        transport: T,
+        request: R,
+    ) -> Result<T::Response, CallError> {
+        let (settings, mut cut_off) = (self.policy.settings.clone(), None);
+        let (mut response, call) =
+            match (self.repeat(transport, request, &mut cut_off).await, cut_off) {
+                (Ok(whole), Some(_)) if whole.0.status().is_success() => whole,
+                // A success without its body says more than any failure after it.
+                (last, Some(response)) => {
+                    let call = last.map_or_else(|error| error.call().clone(), |(_, call)| call);
+                    let (status, headers) = (response.status(), response.headers());
+                    let call =
+                        call.answered(ResponseHead::new(status, headers, &settings.replay_markers));
+                    (response, call)
+                }
+                (last, None) => last?,
+            };
+        response.extensions_mut().insert(call);
+        Ok(response)
+    }
+
+    /// Returns the last attempt's result. `cut_off` gets the latest success whose body broke.
+    async fn repeat<T: Transport<R>, R: Outgoing>(
+        self,
         mut transport: T,
         mut request: R,
-    ) -> Result<T::Response, CallError> {
+        cut_off: &mut Option<T::Response>,
+    ) -> Result<(T::Response, CallInfo), CallError> {
         let Self { mut policy, info: mut call } = self;
         let settings = policy.settings.clone();
         loop {
@@ -42,6 +67,16 @@ impl Call {
             // The block ends the response, and frees its connection, before the pause.
             let pause = {
                 let Sent { result, became_get } = attempt(&mut transport, request, deadline).await;
+                let spare = spare.filter(|_| !became_get);
+                let result = match result {
+                    Ok(response) if spare.is_some() && response.status().is_success() => {
+                        response.read_ahead(deadline).await.map_err(|response| {
+                            *cut_off = Some(response);
+                            "the response's body was cut off".into()
+                        })
+                    }
+                    result => result,
+                };
                 let result =
                     result.map_err(|error| CallError::failed(call.clone().unanswered(), error));
                 let head = result.as_ref().map(|response| {
@@ -56,14 +91,10 @@ impl Call {
                     Ok(answer) => call.answered(answer),
                     Err(_) => call.unanswered(),
                 };
-                let next = spare.filter(|_| !became_get).and_then(|spare| {
+                let next = spare.and_then(|spare| {
                     Some((spare, policy.pause_after(&AttemptResult { call: &call, result: head })?))
                 });
-                let Some((spare, pause)) = next else {
-                    let mut response = result?;
-                    response.extensions_mut().insert(call);
-                    return Ok(response);
-                };
+                let Some((spare, pause)) = next else { return Ok((result?, call)) };
                 (request, call) = (spare, call.retried(head.ok()));
                 pause
             };

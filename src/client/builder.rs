@@ -122,7 +122,8 @@ impl RetryLayerBuilder {
         Self { retries_per_second: per_second, retries_per_call: per_call, ..self }
     }
 
-    /// How long one attempt waits for the response's head. Default: 30 seconds.
+    /// How long one attempt waits for the response's head, and for a
+    /// [small body](RetryLayer#bodies-that-are-cut-off). Default: 30 seconds.
     pub fn attempt_timeout(mut self, timeout: Duration) -> Self {
         self.settings.attempt_timeout = timeout;
         self

@@ -2,6 +2,7 @@
 
 use futures_util::TryFutureExt;
 use http::{Extensions, HeaderMap, Method, Request, Response, StatusCode};
+use tokio::time::Instant;
 use tower::{Service, ServiceExt};
 
 use crate::{BoxError, RequestBody};
@@ -52,7 +53,7 @@ pub(super) trait RedirectWatch: Send {
 /// For a transport that follows none.
 impl RedirectWatch for () {}
 
-pub(super) trait Incoming: Send + 'static {
+pub(super) trait Incoming: Sized + Send + 'static {
     fn status(&self) -> StatusCode;
     fn headers(&self) -> &HeaderMap;
     fn extensions_mut(&mut self) -> &mut Extensions;
@@ -60,6 +61,11 @@ pub(super) trait Incoming: Send + 'static {
     /// Where it came from, if the transport says.
     fn url(&self) -> Option<&str> {
         None
+    }
+
+    /// Reads a small body, if the response's type lets it be put back. `Err` if it was cut off.
+    fn read_ahead(self, _deadline: Instant) -> impl Future<Output = Result<Self, Self>> + Send {
+        std::future::ready(Ok(self))
     }
 }
 

@@ -32,8 +32,9 @@
 //! - **Follow redirects outside these layers, if you can.** A POST that reqwest turned into a GET
 //!   is not sent again, but that cannot always be told if its body is empty or other middleware
 //!   is in between.
-//! - **Retries and timeouts end with the response's head.** If its body then breaks, send the
-//!   request again with [`CallInfo::key`], within the server's 24 hours.
+//! - **Retries and timeouts end with the response's head**, but for reqwest's
+//!   [small bodies](RetryLayer#bodies-that-are-cut-off). If a body then breaks, send the request again
+//!   with [`CallInfo::key`], within the server's 24 hours.
 
 mod attempts;
 mod builder;
@@ -47,6 +48,8 @@ mod message;
 #[cfg(feature = "reqwest-middleware")]
 mod middleware;
 mod policy;
+#[cfg(feature = "reqwest")]
+mod read_ahead;
 #[cfg(feature = "reqwest")]
 mod redirect;
 #[cfg(feature = "reqwest")]

@@ -4,11 +4,13 @@ use std::task::{Context, Poll};
 
 use http::{Extensions, HeaderMap, Method, StatusCode};
 use reqwest::{Request, Response};
+use tokio::time::Instant;
 use tower_service::Service;
 
 use super::{
     CallError, CallFuture, Keyed, Retry,
     message::{Incoming, Outgoing},
+    read_ahead,
     redirect::ReqwestWatch,
 };
 
@@ -84,5 +86,9 @@ impl Incoming for Response {
 
     fn url(&self) -> Option<&str> {
         Some(self.url().as_str())
+    }
+
+    async fn read_ahead(self, deadline: Instant) -> Result<Self, Self> {
+        read_ahead::read(self, deadline).await
     }
 }

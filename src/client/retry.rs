@@ -33,6 +33,31 @@ use crate::{
 /// With the `reqwest-middleware` feature it is also a `Middleware`, whose errors are an
 /// `Error::Middleware` around a [`CallError`].
 ///
+/// # Bodies that are cut off
+///
+/// With reqwest, a 2xx whose length is known and at most 1 MiB is read before you get it. If it breaks, that
+/// counts as a connection error. If no retry then succeeds, you get that 2xx, and reading its body fails. Any
+/// other body streams, as does one that outlasts the attempt's timeout, or that reqwest decompresses.
+///
+/// An `http::Response` keeps the inner service's type of body, which cannot be read and put back. So read
+/// it inside this layer, where a break is the inner service's error:
+///
+/// ```
+/// use http::Response;
+/// use http_body_util::{BodyExt, Full};
+/// use hyper::body::Incoming;
+/// use hyper_util::{client::legacy::Client, rt::TokioExecutor};
+/// use tower::{BoxError, Layer, ServiceExt};
+/// use tower_idempotency::{RequestBody, client::RetryLayer};
+///
+/// let hyper: Client<_, RequestBody<String>> = Client::builder(TokioExecutor::new()).build_http();
+/// let whole = hyper.map_err(BoxError::from).and_then(async |response: Response<Incoming>| {
+///     let (head, body) = response.into_parts();
+///     Ok::<_, BoxError>(Response::from_parts(head, Full::new(body.collect().await?.to_bytes())))
+/// });
+/// let client = RetryLayer::new().layer(whole);
+/// ```
+///
 /// # Redirects
 ///
 /// Once a redirect has turned a request into a GET, its handler has run, so the call is not retried. reqwest
@@ -43,6 +68,9 @@ use crate::{
 /// | has a body, and the layer wraps the `reqwest::Client` itself | any redirect to a GET, however the GET ends | |
 /// | has a body, with other middleware in between | a response from another URL | a redirect to the same URL; a GET with no response |
 /// | has an empty body | a response from another URL, even after a 307 or middleware that changes the URL | the same two |
+///
+/// With reqwest-middleware, what is added after this layer runs for each attempt. Add middleware before it if
+/// that replaces or copies the request's body, or waits for something once it has the response.
 ///
 /// hyper-util follows no redirects. If you add a layer that does, put it outside this one.
 #[derive(Clone)]

@@ -1,5 +1,6 @@
 //! The client's layers, on a scripted server and through a proxy that loses responses.
 
+mod cut_bodies;
 mod errors;
 #[cfg(feature = "tonic")]
 mod grpc;
