@@ -49,7 +49,14 @@ pub(crate) fn http_status(fields: &HeaderMap) -> Option<StatusCode> {
 
 /// Tells gRPC's own retry policy how long to wait, or not to retry, if `fields` end a call.
 pub(super) fn push_back(fields: &mut HeaderMap, wait: Option<std::time::Duration>) {
-    if fields.contains_key(STATUS) {
+    let Some(status) = fields.get(STATUS) else { return };
+    // These blame the request, so clients do not retry them. A "never" would only count against the
+    // channel's budget for retries (gRFC A6), which a few bad keys could then use up.
+    let is_final =
+        matches!(status.as_bytes(), b"3" | b"5" | b"6" | b"7" | b"9" | b"11" | b"12" | b"16");
+    if wait.is_none() && is_final {
+        fields.remove(GRPC_RETRY_PUSHBACK_MS);
+    } else {
         let millis = wait.map_or(-1, |wait| wait.as_millis() as i64);
         let _ = fields.try_insert(GRPC_RETRY_PUSHBACK_MS, millis.into());
     }

@@ -31,7 +31,7 @@ async fn a_steps_rejection_has_the_layers_own_code_and_metadata() {
     });
     assert_eq!(fields(&app.send(call("k")).await), [Some("14"), None, None, None]);
     let unknown = app.send(call("k")).await;
-    assert_eq!(fields(&unknown), ["9", "outcome_unknown", "false", "-1"].map(Some));
+    assert_eq!(fields(&unknown), [Some("9"), Some("outcome_unknown"), Some("false"), None]);
     assert!(unknown.header("idempotency-record-id").is_some());
 }
 
