@@ -11,6 +11,8 @@ use crate::store::{StoreError, connect::change_to_make};
 
 const INVALID: &str = "the PostgreSQL URL is invalid";
 const NOT_ENCODED: &str = "a password's /, ? and # must be percent-encoded";
+const SEVERAL_HOSTS: &str =
+    "several hosts are not supported; name one that always leads to the primary";
 
 /// The parameters that sqlx reads, besides `options[…]` and the roots. It logs any other's value.
 const KNOWN: &[&str] = &[
@@ -42,6 +44,8 @@ pub(super) struct Parsed {
 pub(super) fn parse(text: &str) -> Result<Parsed, StoreError> {
     check_shape(text)?;
     let mut url = read(text)?;
+    // The `url` crate reads a `+` as a form's space. libpq does not.
+    url.set_query(url.query().map(|query| query.replace('+', "%2B")).as_deref());
     let parameters: Vec<_> = url.query_pairs().into_owned().collect();
     url.set_query(None);
 
@@ -51,6 +55,10 @@ pub(super) fn parse(text: &str) -> Result<Parsed, StoreError> {
             "pgbouncer" => {
                 names_pooler =
                     value.parse().map_err(|_| invalid("pgbouncer must be true or false"))?;
+            }
+            // A socket's directory may have a comma in its name.
+            "host" | "hostaddr" | "port" if value.contains(',') && !value.starts_with('/') => {
+                return Err(invalid(SEVERAL_HOSTS));
             }
             "sslrootcert" | "ssl-root-cert" | "ssl-ca" => root = Some(value),
             "sslmode" | "ssl-mode" if value == "no-verify" => {
@@ -88,13 +96,16 @@ fn check_shape(url: &str) -> Result<(), StoreError> {
 }
 
 fn read(text: &str) -> Result<Url, StoreError> {
+    let rest = split_at_host(text).1;
+    let (hosts, tail) = rest.split_once(['/', '?', '#']).unwrap_or((rest, ""));
+    if hosts.contains(',') && !hosts.starts_with('%') {
+        return Err(invalid(if has_login(tail) { NOT_ENCODED } else { SEVERAL_HOSTS }));
+    }
     match Url::parse(text) {
         Err(ParseError::EmptyHost) => with_host_parameter(text).ok_or_else(|| {
             invalid("it has no host; put one after the @, or name a socket with ?host=DIRECTORY")
         }),
-        Err(ParseError::InvalidPort) if split_at_host(text).1.contains('@') => {
-            Err(invalid(NOT_ENCODED))
-        }
+        Err(ParseError::InvalidPort) if rest.contains('@') => Err(invalid(NOT_ENCODED)),
         url => url.map_err(invalid),
     }
 }

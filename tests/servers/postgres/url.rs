@@ -5,7 +5,7 @@ use std::{fs, process::Command, sync::Arc};
 use tower_idempotency::{PostgresStore, store::StoreErrorKind::Misconfigured};
 use tracing::instrument::WithSubscriber;
 
-use crate::harness::*;
+use crate::{harness::*, support::*};
 
 #[tokio::test]
 async fn a_security_setting_that_cannot_be_honoured_is_refused() {
@@ -66,4 +66,32 @@ async fn a_root_in_the_url_is_checked_against() {
     let mut service = Example::command("messages", &["--store", &url("sslrootcert=system")]);
     let service = Example::run(service.env("SSL_CERT_FILE", root));
     assert_eq!(service.send(sms("k", "+15005550006")).await.status, 202);
+}
+
+#[tokio::test]
+async fn a_plus_in_a_parameter_is_no_space() {
+    let server = Postgres::shared();
+    execute(&server.database().await, r#"CREATE DATABASE "a+b c""#).await;
+    let url = format!("{}?dbname=a+b%20c", server.url("postgres"));
+    let app = App::counting(layer(PostgresStore::connect(&url).await.unwrap()));
+    app.send(post("k")).await.is("200 run 1");
+    app.send(post("k")).await.is("200 run 1 (replay)");
+    execute(&server.url("a%2Bb%20c"), "SELECT id FROM idempotency_records").await;
+}
+
+#[tokio::test]
+async fn a_list_of_hosts_is_refused_as_that() {
+    let port = Postgres::shared().port();
+    for rest in [
+        format!("127.0.0.1:{port},127.0.0.1:{port}/db"),
+        format!("127.0.0.1,127.0.0.1:{port}/db?target_session_attrs=read-write"),
+        format!("[::1]:{port},127.0.0.1:{port}"),
+        format!("/db?host=127.0.0.1,127.0.0.1&port={port},{port}"),
+        format!("127.0.0.1:{port}/db?hostaddr=127.0.0.1,127.0.0.1"),
+    ] {
+        let refused = PostgresStore::connect(&format!("postgres://u:hunter3,x@{rest}")).await;
+        assert_names_cause(refused.unwrap_err(), Misconfigured, "several hosts");
+    }
+    let unencoded = PostgresStore::connect("postgres://u:hunter3@a,b/c@127.0.0.1/db").await;
+    assert_names_cause(unencoded.unwrap_err(), Misconfigured, "percent-encoded");
 }
