@@ -28,11 +28,24 @@ const FILE_BYTES: &str = "SELECT page_count * page_size FROM pragma_page_count, 
 const USED_BYTES: &str = "SELECT (page_count - freelist_count) * page_size
     FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
 
+/// How much of what a write removes is overwritten with zeros.
+#[derive(Clone, Copy, PartialEq)]
+enum Erasure {
+    /// Only within pages that are written anyway, so that a row which moves leaves no copy there.
+    Cheap,
+    /// Freed pages too. That writes a large response's size once more, which a sweep cannot afford.
+    Whole,
+    /// The application's pool asks for `Whole` at all times.
+    Always,
+}
+
 pub(super) struct Connection {
     /// Only opens connections, with the application's settings and hooks. A connection that went
     /// back to a pool would be pinged after every batch.
     source: SqlitePool,
     open: Option<SqliteConnection>,
+    /// What `open` is set to, once it has been set.
+    erasure: Option<Erasure>,
     max_bytes: Option<u64>,
     /// `max_bytes`, or the size that the file had already if that is more. The first write finds it.
     limit: Option<u64>,
@@ -52,19 +65,35 @@ impl Connection {
             .pragma("temp_store", "MEMORY");
         let source = pool.options().clone().min_connections(0).connect_lazy_with(options);
         let (writes, sweep) = (Writes::new(schema.clone()), statements::sweep(&schema.table));
-        Self { source, open: None, max_bytes, limit: None, writes, sweep }
+        Self { source, open: None, erasure: None, max_bytes, limit: None, writes, sweep }
     }
 
+    /// For the rare calls outside a batch, among them an operator's, which may erase a response.
     pub(super) async fn get(&mut self) -> sqlx::Result<&mut SqliteConnection> {
-        let connection = self.take().await?;
+        let connection = self.take(Erasure::Whole).await?;
         Ok(self.open.insert(connection))
     }
 
-    async fn take(&mut self) -> sqlx::Result<SqliteConnection> {
-        if let Some(connection) = self.open.take() {
-            return Ok(connection);
+    async fn take(&mut self, erasure: Erasure) -> sqlx::Result<SqliteConnection> {
+        let mut connection = match self.open.take() {
+            Some(connection) => connection,
+            None => self.connect().await?,
+        };
+        if self.erasure.is_none_or(|set| set != erasure && set != Erasure::Always) {
+            let pragma = match erasure {
+                Erasure::Cheap => "PRAGMA secure_delete = FAST",
+                Erasure::Whole | Erasure::Always => "PRAGMA secure_delete = ON",
+            };
+            sqlx::raw_sql(pragma).execute(&mut connection).await?;
+            self.erasure = Some(erasure);
         }
+        Ok(connection)
+    }
+
+    async fn connect(&mut self) -> sqlx::Result<SqliteConnection> {
         let mut connection = self.source.acquire().await?.detach();
+        let erases = sqlx::query_scalar::<_, u8>("PRAGMA secure_delete");
+        self.erasure = (erases.fetch_one(&mut connection).await? == 1).then_some(Erasure::Always);
         // Outside WAL mode it is the journal's removal that commits, and only `EXTRA` syncs that.
         let is_full = sqlx::query("SELECT 1 FROM pragma_synchronous WHERE synchronous = 2");
         if is_full.fetch_optional(&mut connection).await?.is_some() {
@@ -84,7 +113,9 @@ impl Connection {
 
     /// Applies all of `calls` or none. They are sorted by kind.
     pub(super) async fn write(&mut self, calls: &[&Call]) -> sqlx::Result<Vec<Changed>> {
-        let mut connection = self.take().await?;
+        let forgets = calls.iter().any(|call| matches!(call, Call::Forget(_)));
+        let mut connection =
+            self.take(if forgets { Erasure::Whole } else { Erasure::Cheap }).await?;
         if let (Some(max_bytes), None) = (self.max_bytes, self.limit) {
             let size: u64 = sqlx::query_scalar(FILE_BYTES).fetch_one(&mut connection).await?;
             self.limit = Some(max_bytes.max(size));
@@ -102,8 +133,9 @@ impl Connection {
     }
 
     pub(super) async fn sweep(&mut self) -> sqlx::Result<u64> {
+        let connection = self.take(Erasure::Cheap).await?;
         let sweep = sqlx::query(self.sweep.clone());
-        Ok(sweep.execute(self.get().await?).await?.rows_affected())
+        Ok(sweep.execute(self.open.insert(connection)).await?.rows_affected())
     }
 }
 
