@@ -3,6 +3,11 @@
 //!
 //! Neither protocol has a place for a key, so this takes it from `params._meta.idempotencyKey`. The
 //! server must answer in JSON, and not with an event stream. A batch has no key, and is not protected.
+//!
+//! An MCP tool may answer `input_required`, and is then called again with the client's answers. All those
+//! rounds share one key, and only the last one's result is saved. Each round runs the tool from the top, so
+//! **put any effect that comes before a question in a step**. The answers are not compared: once the call has
+//! finished, other answers get the same result.
 
 use axum::{
     Json, RequestExt, Router,
@@ -16,6 +21,9 @@ use serde_json::{Value, json};
 use tower_idempotency::{
     ConfigError, IdempotencyLayerBuilder, IdempotencyStore, Payload, Recording,
 };
+
+/// MCP asks for an application's codes to lie outside -32768 to -32000.
+const REJECTED: i32 = -31000;
 
 pub(crate) fn protect<St: IdempotencyStore>(
     router: Router,
@@ -31,15 +39,17 @@ pub(crate) fn protect<St: IdempotencyStore>(
         .payload(Payload::from_fn(|_, body| {
             let mut call = parse(body);
             // `_meta` also holds what changes with each request, such as a progress token.
-            call.get_mut("params")
-                .and_then(Value::as_object_mut)
-                .and_then(|params| params.remove("_meta"));
+            if let Some(params) = call.get_mut("params").and_then(Value::as_object_mut) {
+                for name in ["_meta", "inputResponses", "requestState"] {
+                    params.remove(name);
+                }
+            }
             json!([call["method"], call["params"]]).to_string()
         }))
         .render_rejection(|rejection| {
             let data =
                 json!({ "code": rejection.kind().code(), "retry": rejection.should_retry() });
-            let error = json!({ "code": -32000, "message": rejection.detail(), "data": data });
+            let error = json!({ "code": REJECTED, "message": rejection.detail(), "data": data });
             let body = json!({ "jsonrpc": "2.0", "id": null, "error": error }).to_string();
             http::Response::builder()
                 .header(header::CONTENT_TYPE, "application/json")
@@ -47,18 +57,20 @@ pub(crate) fn protect<St: IdempotencyStore>(
                 .ok()
         })
         .build()?;
-    Ok(router.layer(map_response(errors_are_failures)).layer(layer).layer(from_fn(with_callers_id)))
+    Ok(router.layer(map_response(save_only_results)).layer(layer).layer(from_fn(with_callers_id)))
 }
 
-/// An error comes with status 200, which the layer would save. So does a tool's own failure in MCP.
-async fn errors_are_failures(response: Response) -> Result<Response, StatusCode> {
+/// An error comes with status 200, which the layer would save. So do a tool's own failure and its
+/// question in MCP.
+async fn save_only_results(response: Response) -> Result<Response, StatusCode> {
     let (head, body) = response.into_parts();
     let Ok(body) = to_bytes(body, usize::MAX).await else {
         return Err(StatusCode::INTERNAL_SERVER_ERROR);
     };
     let answer = parse(&body);
     let has_failed = answer.get("error").is_some() || answer["result"]["isError"] == true;
-    Ok((head, has_failed.then_some(Recording::Release), body).into_response())
+    let is_question = answer["result"]["resultType"] == "input_required";
+    Ok((head, (has_failed || is_question).then_some(Recording::Release), body).into_response())
 }
 
 async fn with_callers_id(request: Request, next: Next) -> axum::response::Result<Response> {
@@ -120,5 +132,115 @@ async fn a_retry_with_a_new_id_is_replayed_under_that_id() {
         let call = json!({ "jsonrpc": "2.0", "id": id, "method": method, "params": params });
         let answer = parse(crate::send(&app, http::Request::post("/"), call).await.1.as_bytes());
         assert_eq!((&answer["id"], answer.pointer(pointer)), (&id, Some(&expected)));
+    }
+}
+
+/// A tool that holds a seat, asks whether to book it, and charges.
+#[cfg(all(test, feature = "testing"))]
+mod booking {
+    use axum::extract::State;
+    use tower::ServiceExt;
+    use tower_idempotency::{
+        Attempt, IdempotencyLayer, MemoryStore, StepError, Workspace,
+        testing::{CrashTest, World},
+    };
+
+    use super::*;
+
+    async fn book<E, Fut: Future<Output = Result<(), E>>>(
+        attempt: Attempt,
+        call: Value,
+        provider: impl Fn(&'static str, String) -> Fut,
+    ) -> Response {
+        let tool = async {
+            attempt.step("hold", |key| provider("hold", key)).await?;
+            if call["params"]["inputResponses"]["sure"]["action"] != "accept" {
+                let questions = json!({ "sure": { "method": "elicitation/create" } });
+                return Ok(
+                    json!({ "resultType": "input_required", "inputRequests": questions, "requestState": "held" }),
+                );
+            }
+            attempt.step("charge", |key| provider("charge", key)).await?;
+            Ok(json!({ "resultType": "complete", "content": [] }))
+        };
+        let result = match tool.await {
+            Ok(result) => result,
+            Err(StepError::Rejected(rejection)) => return rejection.into_response(),
+            Err(_) => json!({ "resultType": "complete", "content": [], "isError": true }),
+        };
+        Json(json!({ "jsonrpc": "2.0", "id": call["id"], "result": result })).into_response()
+    }
+
+    fn call(seat: u32, action: Option<&str>) -> String {
+        let mut params = json!({ "name": "book", "arguments": { "seat": seat }, "_meta": { "idempotencyKey": "k" } });
+        if let Some(action) = action {
+            params["inputResponses"] = json!({ "sure": { "action": action } });
+            params["requestState"] = "held".into();
+        }
+        json!({ "jsonrpc": "2.0", "id": action.unwrap_or("first"), "method": "tools/call", "params": params })
+            .to_string()
+    }
+
+    #[tokio::test]
+    async fn a_tool_that_asks_for_input_finishes_with_no_effect_twice() {
+        let log = std::sync::Arc::new(std::sync::Mutex::new(Vec::new()));
+        let shared = log.clone();
+        let tool = async move |attempt: Attempt, Json(call): Json<Value>| {
+            shared.lock().unwrap().push("run");
+            let provider = move |name, _| {
+                shared.lock().unwrap().push(name);
+                std::future::ready(Ok::<_, ()>(()))
+            };
+            book(attempt, call, provider).await
+        };
+        let builder = IdempotencyLayer::builder(MemoryStore::new(), Workspace::single());
+        let app = protect(Router::new().fallback(tool), builder).unwrap();
+        for (seat, action, (pointer, expected), deeds) in [
+            (1, None, ("/result/resultType", json!("input_required")), "run hold"),
+            (1, None, ("/result/resultType", json!("input_required")), "run"),
+            (1, Some("cancel"), ("/result/resultType", json!("input_required")), "run"),
+            (2, Some("accept"), ("/error/data/code", json!("key_reused")), ""),
+            (1, Some("accept"), ("/result/resultType", json!("complete")), "run charge"),
+            (1, Some("accept"), ("/result/resultType", json!("complete")), ""),
+            (1, None, ("/result/resultType", json!("complete")), ""),
+            (2, None, ("/error/code", json!(-31000)), ""),
+        ] {
+            let answer = crate::send(&app, http::Request::post("/"), call(seat, action)).await.1;
+            assert_eq!(parse(answer.as_bytes()).pointer(pointer), Some(&expected), "{answer}");
+            assert_eq!(std::mem::take(&mut *log.lock().unwrap()).join(" "), deeds);
+        }
+    }
+
+    /// Makes both rounds, and gives a failure the status at which the crash test's caller retries.
+    async fn client(app: Router) -> Result<Response, axum::Error> {
+        let mut action = None;
+        loop {
+            let request = Request::post("/").header(header::CONTENT_TYPE, "application/json");
+            let Ok(response) = app.clone().oneshot(request.body(call(1, action)).unwrap()).await;
+            let (mut head, body) = response.into_parts();
+            let answer = parse(&to_bytes(body, usize::MAX).await?);
+            if answer["result"]["resultType"] == "input_required" {
+                action = Some("accept");
+                continue;
+            }
+            if answer.get("error").is_some() || answer["result"]["isError"] == true {
+                head.status = StatusCode::BAD_GATEWAY;
+            }
+            return Ok(Response::from_parts(head, answer["result"].to_string().into()));
+        }
+    }
+
+    #[tokio::test]
+    async fn no_crash_in_either_round_holds_or_charges_twice() {
+        let tool = async |State(world): State<World>, attempt: Attempt, Json(call): Json<Value>| {
+            book(attempt, call, move |name, key| world.keyed_effect(name, key)).await
+        };
+        let service = |world: World| {
+            let builder = IdempotencyLayer::builder(world.store(), Workspace::single());
+            let app = protect(Router::new().fallback(tool).with_state(world), builder).unwrap();
+            tower::service_fn(move |()| client(app.clone()))
+        };
+        let test = CrashTest::new(service).check("booked", |world| world.count("charge") == 1);
+        test.max_pairs(300).run(|| ()).await.unwrap();
     }
 }
