@@ -4,11 +4,13 @@
 //! cargo test --example recipes
 //! ```
 
+mod accepted;
 mod agentic_commerce;
 mod fan_out;
 mod fresh_keys;
 mod json_rpc;
 mod key_status;
+mod streams;
 
 use std::time::Duration;
 
@@ -25,6 +27,10 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let tools = Router::new().route("/rpc", post(json_rpc::answer));
     let sessions = Router::new().route("/checkout_sessions", post(async || "{}\n"));
     let campaigns = fan_out::route(Runner::new(store.clone()));
+    let exports = accepted::route(store.clone(), async |_key, report| {
+        println!("uploading {report}");
+        Ok(())
+    })?;
     let app = (orders.layer(fresh_keys::only(builder()).build()?))
         .merge(
             key_status::route(store.clone())
@@ -32,11 +38,13 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         )
         .merge(sessions.layer(agentic_commerce::rules(builder()).build()?))
         .merge(campaigns.layer(builder().track_unfinished(MONTH).build()?))
+        .merge(exports.merge(streams::route()).layer(builder().build()?))
         .merge(json_rpc::protect(tools, builder())?);
 
     let listener = tokio::net::TcpListener::bind("127.0.0.1:3000").await?;
     println!("Listening on {}", listener.local_addr()?);
-    println!("POST /orders, /rpc, /campaigns or /checkout_sessions, or GET /keys/KEY");
+    println!("POST /orders, /rpc, /campaigns, /exports, /completions or /checkout_sessions");
+    println!("GET /keys/KEY");
     Ok(axum::serve(listener, app).await?)
 }
 

@@ -101,6 +101,32 @@ async fn agentic_commerce_keeps_a_4xx_and_not_a_5xx() {
     }
 }
 
+/// The protocol replays a 4xx, which must not make one of the layer's passing rejections final.
+#[cfg(feature = "testing")]
+#[tokio::test]
+async fn no_crash_under_agentic_commerce_charges_twice_or_loses_the_order() {
+    use tower_idempotency::{
+        Attempt,
+        testing::{CrashTest, World},
+    };
+
+    let app = |world: World| {
+        let builder = IdempotencyLayer::builder(world.store(), Workspace::credentials());
+        let complete = async move |attempt: Attempt| {
+            attempt.step("charge", |key| world.keyed_effect("charge", key)).await?;
+            attempt.step_once("order", || world.effect("order")).await
+        };
+        let layer = agentic_commerce::rules(builder).build().unwrap();
+        axum::Router::new().fallback(complete).layer(layer)
+    };
+    let is_settled = |world: &World| match world.status() {
+        Some(StatusCode::OK) => world.count("charge") + world.count("order") == 2,
+        status => status == Some(StatusCode::PRECONDITION_FAILED),
+    };
+    let test = CrashTest::new(app).check("ordered, or left to a person", is_settled).max_pairs(300);
+    test.run(|| checkout("/1/complete", "a", "{}")).await.unwrap();
+}
+
 #[test]
 fn numbers_by_value_need_a_json_payload() {
     let error = builder().payload(Payload::bytes().with_numbers_by_value()).build().unwrap_err();
