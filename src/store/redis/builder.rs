@@ -173,8 +173,11 @@ impl RedisStoreBuilder {
             ));
         }
         let greeting = within(PATIENCE, Greeting::ask(&mut connection.clone())).await;
-        let is_one_server = greeting.is_ok_and(|greeting| greeting.says("mode", "standalone"));
-        let connection = Connection::Borrowed(Arc::new(move || Box::new(connection.clone())));
+        let is_one_server = greeting.as_ref().is_ok_and(|it| it.says("mode", "standalone"));
+        let connection = Connection::Borrowed {
+            lend: Arc::new(move || Box::new(connection.clone())),
+            has_ifeq: Arc::new(greeting.is_ok_and(|it| it.has_ifeq()).into()),
+        };
         let settings = Arc::new(self.into_settings(Vec::new()));
         let node = Arc::new(Node::on(&settings, connection, is_one_server));
         let topology = Topology::new(settings, vec![node]);

@@ -24,6 +24,12 @@ pub(super) enum Action<'a> {
     },
     Resume(&'a Claim, &'a RecordInfo),
     Complete(&'a Claim, &'a StoredResponse),
+    /// A completion that applies only to a first claim's value, and keeps the record for `millis`.
+    Swap {
+        claim: &'a Claim,
+        response: &'a StoredResponse,
+        millis: u64,
+    },
     SaveSteps(&'a Claim, &'a StepWrite),
     Renew(&'a Claim),
     Release(&'a Claim),
@@ -55,6 +61,7 @@ impl<'a> Action<'a> {
             | Self::Contest { claim, .. }
             | Self::Resume(claim, _)
             | Self::Complete(claim, _)
+            | Self::Swap { claim, .. }
             | Self::SaveSteps(claim, _)
             | Self::Renew(claim)
             | Self::Release(claim)
@@ -70,7 +77,9 @@ impl<'a> Action<'a> {
 
     pub(super) fn bytes(&self) -> usize {
         match self {
-            Self::Complete(_, response) => value::HEAD_LEN + response.as_bytes().len(),
+            Self::Complete(_, response) | Self::Swap { response, .. } => {
+                value::HEAD_LEN + response.as_bytes().len()
+            }
             Self::SaveSteps(_, write) => value::STEPS_AT + write.steps().as_bytes().len(),
             Self::Resolve(it) => it.condition().steps.len() + it.bytes().len(),
             Self::Resume(_, seen) => seen.condition().steps.len(),
@@ -90,6 +99,7 @@ impl<'a> Action<'a> {
                 | Self::Contest { .. }
                 | Self::Resume(..)
                 | Self::Complete(..)
+                | Self::Swap { .. }
                 | Self::SaveSteps(..)
                 | Self::Resolve(_)
         )
@@ -99,6 +109,7 @@ impl<'a> Action<'a> {
     pub(super) fn wrote(&self, reply: &Value) -> bool {
         match (self, reply) {
             (Self::Create(_), reply) => matches!(reply, Value::Nil),
+            (Self::Swap { .. }, reply) => matches!(reply, Value::Okay),
             (Self::Contest { .. }, Value::Array(parts)) => matches!(parts[..], [Value::Int(_), _]),
             _ => self.needs_replicas() && matches!(reply, Value::Int(1..)),
         }
@@ -115,7 +126,7 @@ impl<'a> Call<'a> {
         let payload = if self.action.is_read() { 0 } else { self.action.bytes() };
         let mut command = Cmd::with_capacity(11, 256 + payload);
         match &self.action {
-            Action::Create(_) => command.arg("SET"),
+            Action::Create(_) | Action::Swap { .. } => command.arg("SET"),
             Action::Get(_) | Action::GetLarge(..) => command.arg("GET"),
             Action::Forget(_) => command.arg("DEL"),
             _ => command.arg(script(self.sends_script)).arg(1),
@@ -142,6 +153,10 @@ impl<'a> Call<'a> {
             Action::Complete(claim, response) => {
                 let (guess, finished) = value::completion(claim, response);
                 command.arg(("complete", &guess[..], &finished[..], claim.finished_millis()))
+            }
+            Action::Swap { claim, response, millis } => {
+                let (first, finished) = (value::first(claim).0, value::last(claim, response));
+                command.arg((&finished[..], "IFEQ", &first[..], "PX", millis))
             }
             Action::SaveSteps(claim, write) => command
                 .arg(("steps", owner(claim), write.attempt(), claim.unfinished_millis()))

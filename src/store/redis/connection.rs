@@ -1,7 +1,10 @@
 //! A connection to one server, which is replaced at the first sign of trouble.
 
 use std::{
-    sync::{Arc, Mutex, Weak},
+    sync::{
+        Arc, Mutex, Weak,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -32,7 +35,10 @@ type Lend = dyn Fn() -> Box<dyn ConnectionLike + Send> + Send + Sync;
 pub(super) enum Connection {
     Own(Arc<Redialer>),
     /// The application's connection, which recovers as well as its type does.
-    Borrowed(Arc<Lend>),
+    Borrowed {
+        lend: Arc<Lend>,
+        has_ifeq: Arc<AtomicBool>,
+    },
 }
 
 pub(super) struct Redialer {
@@ -40,6 +46,8 @@ pub(super) struct Redialer {
     /// How long an answer may take.
     patience: Duration,
     open: Mutex<Option<Arc<Open>>>,
+    /// Of the server that was last dialled.
+    has_ifeq: AtomicBool,
     /// Held while dialling, so that many calls cause one dial.
     dialling: tokio::sync::Mutex<Dialling>,
 }
@@ -58,7 +66,25 @@ impl Connection {
     /// The first call dials.
     pub(super) fn new(dialer: Arc<Dialer>, place: Place, patience: Duration) -> Self {
         let dialling = Dialling { place, last_failure: None }.into();
-        Self::Own(Arc::new(Redialer { dialer, patience, open: Mutex::default(), dialling }))
+        let (open, has_ifeq) = Default::default();
+        Self::Own(Arc::new(Redialer { dialer, patience, open, has_ifeq, dialling }))
+    }
+
+    /// Whether `SET … IFEQ` is worth a try.
+    pub(super) fn has_ifeq(&self) -> bool {
+        self.ifeq().load(Relaxed)
+    }
+
+    /// A proxy, or the application's connection, may lead to other servers than the one that greeted.
+    pub(super) fn note_no_ifeq(&self) {
+        self.ifeq().store(false, Relaxed);
+    }
+
+    fn ifeq(&self) -> &AtomicBool {
+        match self {
+            Self::Own(redialer) => &redialer.has_ifeq,
+            Self::Borrowed { has_ifeq, .. } => has_ifeq,
+        }
     }
 
     /// Dials now, if the next call would have to.
@@ -70,7 +96,7 @@ impl Connection {
     /// The command, or its reply, carries a value of `bytes`.
     pub(super) async fn send(&self, command: &Cmd, bytes: usize) -> Result<Value, Failure> {
         let reply = match self {
-            Self::Borrowed(lend) => lend().req_packed_command(command).await,
+            Self::Borrowed { lend, .. } => lend().req_packed_command(command).await,
             Self::Own(redialer) => {
                 let open = redialer.open().await?;
                 let mut connection = open.connection.clone();
@@ -95,7 +121,9 @@ impl Connection {
         bytes: usize,
     ) -> Result<Vec<Value>, Failure> {
         let replies = match self {
-            Self::Borrowed(lend) => lend().req_packed_commands(commands, 0, commands.len()).await,
+            Self::Borrowed { lend, .. } => {
+                lend().req_packed_commands(commands, 0, commands.len()).await
+            }
             Self::Own(redialer) => {
                 let open = redialer.open().await?;
                 let mut connection = open.connection.clone();
@@ -162,8 +190,9 @@ impl Redialer {
         {
             return Err(error.clone());
         }
-        let (connection, sentinel) = (self.dialer.dial(&mut dialling.place).await)
+        let ((connection, greeting), sentinel) = (self.dialer.dial(&mut dialling.place).await)
             .inspect_err(|error| dialling.last_failure = Some((Instant::now(), error.clone())))?;
+        self.has_ifeq.store(greeting.has_ifeq(), Relaxed);
         let open = Arc::new(Open { connection, sentinel });
         *lock(&self.open) = Some(open.clone());
         self.watch(Arc::downgrade(&open));

@@ -46,6 +46,8 @@ pub(super) struct Dialer {
 /// The reply to `HELLO`. Unlike `INFO` and `ROLE`, that needs no permission.
 pub(super) struct Greeting(HashMap<String, Value>);
 
+type Greeted = (MultiplexedConnection, Greeting);
+
 impl Dialer {
     pub(super) fn is_cluster(&self) -> bool {
         lock(&self.cluster).is_some()
@@ -55,10 +57,7 @@ impl Dialer {
         lock(&self.cluster).get_or_insert_default();
     }
 
-    pub(super) async fn dial(
-        &self,
-        place: &mut Place,
-    ) -> RedisResult<(MultiplexedConnection, Option<Sentinel>)> {
+    pub(super) async fn dial(&self, place: &mut Place) -> RedisResult<(Greeted, Option<Sentinel>)> {
         let (sentinels, name, login) = match place {
             Place::Server(info) => return Ok((self.dial_server(info.clone()).await?, None)),
             Place::Sentinel { sentinels, name, primary } => (sentinels, name, primary),
@@ -80,7 +79,7 @@ impl Dialer {
         info: &ConnectionInfo,
         name: &str,
         login: &RedisConnectionInfo,
-    ) -> RedisResult<(MultiplexedConnection, Sentinel)> {
+    ) -> RedisResult<(Greeted, Sentinel)> {
         loop {
             let sentinel = Sentinel::connect(info, name, &self.deposed).await?;
             let primary = at(info, &sentinel.primary).set_redis_settings(login.clone());
@@ -91,7 +90,7 @@ impl Dialer {
         }
     }
 
-    async fn dial_server(&self, info: ConnectionInfo) -> RedisResult<MultiplexedConnection> {
+    async fn dial_server(&self, info: ConnectionInfo) -> RedisResult<Greeted> {
         let mut connection = self.connect(self.with_login(info).await?).await?;
         let greeting = within(PATIENCE, Greeting::ask(&mut connection)).await?;
         if greeting.says("mode", "cluster") {
@@ -105,7 +104,7 @@ impl Dialer {
         } else if greeting.says("role", "replica") {
             return Err((ErrorKind::Client, "the server is a replica, not a primary").into());
         }
-        Ok(connection)
+        Ok((connection, greeting))
     }
 
     /// A Cluster may name its nodes by address, while their certificates name only the URL's host.
@@ -144,8 +143,19 @@ impl Greeting {
     }
 
     pub(super) fn says(&self, field: &str, word: &str) -> bool {
-        let said = self.0.get(field).map(from_redis_value_ref::<String>);
-        matches!(said, Some(Ok(said)) if said == word)
+        self.text(field).is_some_and(|said| said == word)
+    }
+
+    /// Whether `SET` takes `IFEQ`, as it does from Valkey 8.1 and Redis 8.4.
+    pub(super) fn has_ifeq(&self) -> bool {
+        let version = self.text("version").unwrap_or_default();
+        let mut numbers = version.split('.').map(|number| number.parse().unwrap_or(0_u32));
+        let least = if self.says("server", "valkey") { 1 } else { 4 };
+        (numbers.next(), numbers.next()) >= (Some(8), Some(least))
+    }
+
+    fn text(&self, field: &str) -> Option<String> {
+        from_redis_value_ref(self.0.get(field)?).ok()
     }
 }
 

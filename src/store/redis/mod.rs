@@ -9,6 +9,7 @@ mod gather;
 mod health;
 mod late_claims;
 mod node;
+mod plain;
 mod replicas;
 mod scan;
 mod sentinel;

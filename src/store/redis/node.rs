@@ -15,6 +15,7 @@ use super::{
     dial::Dialer,
     error::Failure,
     late_claims::LateClaims,
+    plain::PlainClaims,
     replicas::{Queue, Replicated, Replication, Write},
     socket::PATIENCE,
     url::Place,
@@ -43,6 +44,7 @@ pub(super) struct Node {
     pub(super) main: Connection,
     settings: Arc<Settings>,
     claims: Semaphore,
+    plain: PlainClaims,
     completions: Arc<Completions>,
     replicated: Option<Replicating>,
     /// `None` on the application's connection.
@@ -93,6 +95,7 @@ impl Node {
             main,
             settings,
             claims,
+            plain: PlainClaims::default(),
             completions,
             replicated: None,
             dedicated: None,
@@ -105,6 +108,29 @@ impl Node {
     }
 
     pub(super) async fn send(&self, call: &Call<'_>) -> Result<Value, Failure> {
+        if self.main.has_ifeq()
+            && let Some(action) = self.plain.shorten(call.action)
+        {
+            match self.route(&Call { action, ..*call }).await {
+                Ok(Value::Okay) => return Ok(Value::Int(1)),
+                Err(Failure::Refused(error)) if error.code() == Some("ERR") => {
+                    self.main.note_no_ifeq();
+                }
+                // The script finds out why, and may write on a full server.
+                Ok(_) | Err(Failure::Refused(_)) => {}
+                Err(failure) => return Err(failure),
+            }
+        }
+        let reply = self.route(call).await;
+        if let (Action::Create(claim), Ok(Value::Nil)) = (call.action, &reply)
+            && self.main.has_ifeq()
+        {
+            self.plain.note(claim);
+        }
+        reply
+    }
+
+    async fn route(&self, call: &Call<'_>) -> Result<Value, Failure> {
         let is_renewal = matches!(call.action, Action::Renew(_));
         if let Some(dedicated) = &self.dedicated
             && (is_renewal || call.action.bytes() > LARGE_BYTES)

@@ -47,7 +47,12 @@ pub(super) fn completion(claim: &Claim, response: &StoredResponse) -> (Vec<u8>, 
     } else {
         b"no guess".into()
     };
-    (guess, of_first_attempt(FINISHED, claim, [response.as_bytes(), &[]]))
+    (guess, last(claim, response))
+}
+
+/// The value of a record that its first attempt has finished.
+pub(super) fn last(claim: &Claim, response: &StoredResponse) -> Vec<u8> {
+    of_first_attempt(FINISHED, claim, [response.as_bytes(), &[]])
 }
 
 /// What an unfinished value ends with after this write.

@@ -1,4 +1,4 @@
-use std::{fs, process::Command, sync::LazyLock};
+use std::{env, fs, process::Command, sync::LazyLock};
 
 use redis::{FromRedisValue, RedisResult};
 
@@ -21,8 +21,18 @@ impl Redis {
 
     /// `config` holds lines of `redis.conf`.
     pub(crate) fn start(config: &str) -> Self {
+        Self::server("redis-server", config)
+    }
+
+    /// A server without `SET … IFEQ`, while a newer one is first on the `PATH`.
+    pub(crate) fn older(config: &str) -> Self {
+        let program = env::var("TEST_OLDER_REDIS").expect("tests/newer-servers/run sets this");
+        Self::server(&program, config)
+    }
+
+    fn server(program: &str, config: &str) -> Self {
         let config = format!("save ''\nrepl-diskless-sync-delay 0\n{config}");
-        Self::launch("redis-server", &config, "eady to accept connections")
+        Self::launch(program, &config, "eady to accept connections")
     }
 
     pub(crate) fn sentinel(config: &str) -> Self {
@@ -76,6 +86,18 @@ impl Redis {
 
     pub(crate) fn ask<T: FromRedisValue>(&self, line: &str) -> T {
         self.try_ask(line).unwrap()
+    }
+
+    pub(crate) fn has_ifeq(&self) -> bool {
+        let refusal = self.try_ask::<()>("SET absent a IFEQ b").err();
+        !refusal.is_some_and(|error| error.to_string().contains("syntax error"))
+    }
+
+    /// How often the command has run or failed, also in scripts.
+    pub(crate) fn calls(&self, command: &str) -> usize {
+        let stats = self.ask::<String>("INFO commandstats");
+        let count = stats.split(&format!("cmdstat_{command}:calls=")).nth(1);
+        count.map_or(0, |rest| rest.split(',').next().unwrap().parse().unwrap())
     }
 
     pub(crate) async fn until(&self, line: &str, words: &str) {

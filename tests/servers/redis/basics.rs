@@ -42,9 +42,10 @@ async fn a_stopped_server_means_503_and_a_restarted_one_no_error() {
 async fn a_first_request_sends_two_commands_and_a_replay_one() {
     let server = Redis::start("");
     let app = App::counting(layer(RedisStore::connect(&server.url()).await.unwrap()));
+    let completion = if server.has_ifeq() { "SET" } else { "EVALSHA" };
     let mut monitor = server.connection();
     redis::cmd("MONITOR").exec(&mut monitor).unwrap();
-    for expected in [&["SET", "EVALSHA"][..], &["SET"]] {
+    for expected in [&["SET", completion][..], &["SET"]] {
         app.send(post("k")).await;
         server.ask::<String>("ECHO end");
         let lines = std::iter::repeat_with(|| {

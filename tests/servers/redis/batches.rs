@@ -91,7 +91,9 @@ async fn an_odd_call_does_not_fail_the_rest_of_its_batch() {
     let complete = async |(at, claim)| store.complete(claim, &response(at)).await;
     let receipts = join_all(claims.iter().enumerate().map(complete)).await;
     // The large one goes alone, and the others in two calls. The lost claim is tried again alone.
-    assert!(server.ask::<String>("INFO commandstats").contains("cmdstat_evalsha:calls=4,"));
+    // With `IFEQ`, only the odd ones get to the script, and which of them share a call varies.
+    let calls = server.calls("evalsha");
+    assert!(if server.has_ifeq() { (3..=6).contains(&calls) } else { calls == 4 }, "{calls}");
 
     for (at, receipt) in receipts.into_iter().enumerate() {
         match at {

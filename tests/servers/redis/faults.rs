@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use futures_util::future::join_all;
 use tower_idempotency::{
     IdempotencyLayer, IdempotencyStore, RedisStore, Workspace,
-    store::{ClaimOutcome, StoreErrorKind::*},
+    store::{ClaimOutcome, RecordState, StoreErrorKind::*, StoredResponse},
 };
 
 use crate::{harness::*, support::*};
@@ -137,6 +137,32 @@ async fn replays_go_on_while_writes_are_refused() {
     assert_names_cause(refusal, Unavailable, "NOREPLICAS");
 }
 
+#[tokio::test]
+async fn a_finished_record_is_looked_up_while_writes_are_refused() {
+    for code in ["NOREPLICAS", "MISCONF"] {
+        let server = Redis::start("save 3600 1");
+        let store = RedisStore::connect(&server.url()).await.unwrap();
+        let (finished, running) = (claim("finished"), claim("running"));
+        let response = StoredResponse::from_bytes(&b"done"[..]);
+        store.claim(&finished).await.unwrap();
+        store.complete(&finished, &response).await.unwrap();
+        store.claim(&running).await.unwrap();
+        if code == "NOREPLICAS" {
+            server.ask::<()>("CONFIG SET min-replicas-to-write 1");
+        } else {
+            // A snapshot cannot take the place of a directory.
+            let (_, directory): (String, String) = server.ask("CONFIG GET dir");
+            std::fs::create_dir(format!("{directory}/dump.rdb")).unwrap();
+            server.ask::<()>("BGSAVE");
+            server.until("INFO persistence", "rdb_last_bgsave_status:err").await;
+        }
+        let record = store.lookup(finished.id()).await.unwrap().unwrap();
+        assert_eq!(*record.state(), RecordState::Finished(response));
+        // Only the script can tell a running record from a lapsed one.
+        assert_names_cause(store.lookup(running.id()).await.unwrap_err(), Unavailable, code);
+    }
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_response_that_the_server_will_not_take_is_not_kept() {
     for limit in ["proto-max-bulk-len 1mb", "client-query-buffer-limit 1mb"] {
@@ -168,7 +194,7 @@ async fn no_call_fails_while_its_slot_moves() {
     for outcome in join_all(claims.iter().map(|claim| store.claim(claim))).await {
         assert_eq!(outcome.unwrap(), ClaimOutcome::granted(1));
     }
-    let response = tower_idempotency::store::StoredResponse::from_bytes(&b"done"[..]);
+    let response = StoredResponse::from_bytes(&b"done"[..]);
     for receipt in join_all(claims.iter().map(|claim| store.complete(claim, &response))).await {
         assert!(receipt.unwrap().applied());
     }

@@ -6,5 +6,6 @@ mod connections;
 mod failover;
 mod faults;
 mod late_claims;
+mod newer;
 mod order;
 mod steps;

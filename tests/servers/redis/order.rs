@@ -10,12 +10,6 @@ use tower_idempotency::{
 
 use crate::{harness::*, support::*};
 
-fn calls(server: &Redis, command: &str) -> usize {
-    let stats = server.ask::<String>("INFO commandstats");
-    let count = stats.split(&format!("cmdstat_{command}:calls=")).nth(1);
-    count.map_or(0, |rest| rest.split(',').next().unwrap().parse().unwrap())
-}
-
 #[tokio::test]
 async fn many_writes_share_one_wait() {
     let primary = Redis::start("");
@@ -29,7 +23,7 @@ async fn many_writes_share_one_wait() {
     let response = StoredResponse::from_bytes(&b"done"[..]);
     let receipts = join_all(claims.iter().map(|claim| store.complete(claim, &response))).await;
     assert!(receipts.into_iter().all(|receipt| receipt.unwrap().applied()));
-    assert_eq!(calls(&primary, "wait"), 1);
+    assert_eq!(primary.calls("wait"), 1);
 }
 
 #[tokio::test]
