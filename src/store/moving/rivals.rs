@@ -28,8 +28,14 @@ pub(super) fn winner(old: &Record, new: &Record) -> Side {
 /// A winner in its first attempt may be the stray, and yet be given back. The key would then be free, although
 /// the loser's handler had run.
 pub(super) fn may_remove(loser: &Record, winner: &Record) -> bool {
-    let is_taken_over = winner.attempt() > 1 && loser.fingerprint() == winner.fingerprint();
+    let is_taken_over = winner.attempt() > 1 && are_comparable(loser, winner);
     is_lapsed(loser) && (is_finished(winner) || is_taken_over)
+}
+
+/// Of two different requests either may have run, unless one has steps that can be read here.
+pub(super) fn are_comparable(one: &Record, other: &Record) -> bool {
+    let has_steps = |record: &Record| progress(record).1 == usize::MAX;
+    one.fingerprint() == other.fingerprint() || has_steps(one) || has_steps(other)
 }
 
 pub(super) fn is_lapsed(record: &Record) -> bool {

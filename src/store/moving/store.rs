@@ -1,12 +1,19 @@
-use std::time::Duration;
+use std::{
+    collections::HashSet,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use futures_util::future::{try_join, try_join_all};
 
-use super::rivals::{Side, is_finished, is_lapsed, may_remove, winner};
-use crate::store::{
-    BoxStore, Change, Claim, ClaimOutcome, Health, IdempotencyStore, Page, Receipt, Record,
-    RecordId, RecordInfo, RecordState, Resolution, StepWrite, StoreError, StoredResponse,
-    listing::bad_cursor,
+use super::rivals::{Side, are_comparable, is_finished, is_lapsed, may_remove, winner};
+use crate::{
+    lock::lock,
+    store::{
+        BoxStore, Change, Claim, ClaimOutcome, Health, IdempotencyStore, Owner, Page, Receipt,
+        Record, RecordId, RecordInfo, RecordState, Resolution, StepWrite, StoreError,
+        StoredResponse, listing::bad_cursor,
+    },
 };
 
 type Result<T> = std::result::Result<T, StoreError>;
@@ -47,18 +54,24 @@ pub struct MovingStore {
     new: BoxStore,
     /// Where new keys go.
     home: Side,
+    /// The claims that hold a record in the other store. Each was sent home first, where a late copy of it can
+    /// make a stray with the same owner, which must not get its writes.
+    held_away: Arc<Mutex<HashSet<(RecordId, Owner)>>>,
 }
 
 /// The store whose record counts, and the other store's record if there still is one.
 struct Settled {
     side: Side,
     rival: Option<Record>,
+    /// The two are of different requests, and nothing tells which of them ran.
+    is_tied: bool,
 }
 
 impl MovingStore {
     /// New keys still go to `old`, but the records in `new` are honoured.
     pub fn prepare(old: impl IdempotencyStore, new: impl IdempotencyStore) -> Self {
-        Self { old: BoxStore::new(old), new: BoxStore::new(new), home: Side::Old }
+        let (old, new) = (BoxStore::new(old), BoxStore::new(new));
+        Self { old, new, home: Side::Old, held_away: Arc::default() }
     }
 
     /// New keys go to `new`, and the records in `old` are honoured. No instance may be on `old` alone.
@@ -83,25 +96,32 @@ impl MovingStore {
     /// Claims a record that only `side` has been seen to have.
     async fn claim_on(&self, side: Side, claim: &Claim) -> Result<ClaimOutcome> {
         let outcome = self.on(side).claim(claim).await?;
-        // The record may have gone meanwhile, and the key be new.
-        if matches!(outcome, ClaimOutcome::Granted { attempt: 1, .. })
-            && let Some(rival) = self.give_way(side, claim).await?
-        {
-            return Ok(ClaimOutcome::Existing(as_busy(rival)));
+        match outcome {
+            // The record has gone meanwhile. The key may be new, which a retry finds out.
+            ClaimOutcome::Granted { attempt: 1, .. } => {
+                self.give_back(side, claim).await?;
+                let busy = Record::new(*claim.fingerprint(), 1, RecordState::Running);
+                return Ok(ClaimOutcome::Existing(busy));
+            }
+            ClaimOutcome::Granted { .. } if side != self.home => {
+                lock(&self.held_away).insert(holder(claim));
+            }
+            _ => {}
         }
         Ok(outcome)
     }
 
     /// Finds the store whose record counts. If the other store has one too, this removes that if it may.
     async fn settle(&self, id: &RecordId) -> Result<Option<Settled>> {
+        let alone = |side| Settled { side, rival: None, is_tied: false };
         let (side, first, second) =
             match try_join(self.old.inspect(id), self.new.inspect(id)).await? {
                 (Some(old), Some(new)) => match winner(old.record(), new.record()) {
                     Side::Old => (Side::Old, old, new),
                     Side::New => (Side::New, new, old),
                 },
-                (Some(_), None) => return Ok(Some(Settled { side: Side::Old, rival: None })),
-                (None, new) => return Ok(new.map(|_| Settled { side: Side::New, rival: None })),
+                (Some(_), None) => return Ok(Some(alone(Side::Old))),
+                (None, new) => return Ok(new.map(|_| alone(Side::New))),
             };
         let mut rival = Some(second.record().clone());
         if may_remove(second.record(), first.record()) {
@@ -109,7 +129,8 @@ impl MovingStore {
             let is_removed = self.on(side.other()).resolve(&removal).await?.applied();
             rival.take_if(|_| is_removed);
         }
-        Ok(Some(Settled { side, rival }))
+        let is_tied = rival.as_ref().is_some_and(|it| !are_comparable(it, first.record()));
+        Ok(Some(Settled { side, rival, is_tied }))
     }
 
     /// For a takeover on `side` of a key that both stores had. It stands only if the other record can now be
@@ -132,14 +153,22 @@ impl MovingStore {
 
     /// If this fails, the engine tries again.
     async fn give_back(&self, side: Side, claim: &Claim) -> Result<Receipt> {
+        lock(&self.held_away).remove(&holder(claim));
         self.on(side).release(claim).await.map_err(|error| error.with_may_have_applied(true))
     }
 
     /// An owner's write applies only in the store that has its claim.
-    async fn write<'a, F>(&'a self, write: impl Fn(&'a BoxStore) -> F) -> Result<Receipt>
+    async fn write<'a, F>(
+        &'a self,
+        claim: &Claim,
+        write: impl Fn(&'a BoxStore) -> F,
+    ) -> Result<Receipt>
     where
         F: Future<Output = Result<Receipt>>,
     {
+        if lock(&self.held_away).contains(&holder(claim)) {
+            return write(self.on(self.home.other())).await;
+        }
         let at_home = write(self.on(self.home)).await;
         if at_home.as_ref().is_ok_and(Receipt::applied) {
             return at_home;
@@ -148,6 +177,20 @@ impl MovingStore {
             Ok(receipt) if receipt.applied() => Ok(receipt),
             away => at_home.and(away),
         }
+    }
+
+    /// As [`write`](Self::write), for one that ends the claim.
+    async fn end<'a, F>(
+        &'a self,
+        claim: &Claim,
+        write: impl Fn(&'a BoxStore) -> F,
+    ) -> Result<Receipt>
+    where
+        F: Future<Output = Result<Receipt>>,
+    {
+        let receipt = self.write(claim, write).await?;
+        lock(&self.held_away).remove(&holder(claim));
+        Ok(receipt)
     }
 
     /// Reads the record that counts. A finished one does, whatever the other store has.
@@ -175,6 +218,10 @@ impl MovingStore {
             (old, new) => old.or(new),
         })
     }
+}
+
+fn holder(claim: &Claim) -> (RecordId, Owner) {
+    (*claim.id(), *claim.owner())
 }
 
 /// What a claim is told of a record that it cannot have now, but may on a retry.
@@ -207,22 +254,26 @@ impl IdempotencyStore for MovingStore {
             first => return first,
         };
         let unsent = |error: StoreError| error.with_may_have_applied(false);
+        // A stray of another request must not turn this one away for good.
+        let is_ours = at_home.fingerprint() == claim.fingerprint();
+        let busy = |record: Record| {
+            let told = if is_ours && !is_finished(&record) { at_home.clone() } else { record };
+            ClaimOutcome::Existing(as_busy(told))
+        };
         match self.on(away).lookup(claim.id()).await.map_err(unsent)? {
             None if is_lapsed(&at_home) => self.claim_on(home, claim).await,
             None => Ok(ClaimOutcome::Existing(at_home)),
-            Some(record) if !is_lapsed(&record) || !is_lapsed(&at_home) => {
-                Ok(ClaimOutcome::Existing(as_busy(record)))
-            }
-            // Two requests have used the key, and either may have run. A person must forget one.
-            Some(record) if record.fingerprint() != at_home.fingerprint() => {
-                let is_ours = record.fingerprint() == claim.fingerprint();
-                Ok(ClaimOutcome::Existing(if is_ours { at_home } else { record.with_steps(None) }))
-            }
+            Some(record) if !is_lapsed(&record) || !is_lapsed(&at_home) => Ok(busy(record)),
             Some(record) => {
-                let busy = ClaimOutcome::Existing(as_busy(record));
-                let Some(Settled { side, .. }) = self.idle(claim.id()).await? else {
+                let busy = busy(record.clone());
+                let Some(Settled { side, is_tied, .. }) = self.idle(claim.id()).await? else {
                     return Ok(busy);
                 };
+                // Two requests have used the key, and either may have run. A person must forget one.
+                if is_tied {
+                    let other = if is_ours { record.with_steps(None) } else { at_home };
+                    return Ok(ClaimOutcome::Existing(other));
+                }
                 match self.claim_on(side, claim).await? {
                     ClaimOutcome::Granted { .. } if !self.confirm(side, claim).await? => Ok(busy),
                     outcome => Ok(outcome),
@@ -232,23 +283,23 @@ impl IdempotencyStore for MovingStore {
     }
 
     async fn renew(&self, claim: &Claim) -> Result<Receipt> {
-        self.write(|store| store.renew(claim)).await
+        self.write(claim, |store| store.renew(claim)).await
     }
 
     async fn complete(&self, claim: &Claim, response: &StoredResponse) -> Result<Receipt> {
-        self.write(|store| store.complete(claim, response)).await
+        self.end(claim, |store| store.complete(claim, response)).await
     }
 
     async fn release(&self, claim: &Claim) -> Result<Receipt> {
-        self.write(|store| store.release(claim)).await
+        self.end(claim, |store| store.release(claim)).await
     }
 
     async fn abandon(&self, claim: &Claim) -> Result<Receipt> {
-        self.write(|store| store.abandon(claim)).await
+        self.end(claim, |store| store.abandon(claim)).await
     }
 
     async fn save_steps(&self, claim: &Claim, write: &StepWrite) -> Result<Receipt> {
-        self.write(|store| store.save_steps(claim, write)).await
+        self.write(claim, |store| store.save_steps(claim, write)).await
     }
 
     async fn lookup(&self, id: &RecordId) -> Result<Option<Record>> {
@@ -265,14 +316,20 @@ impl IdempotencyStore for MovingStore {
     }
 
     async fn resolve(&self, resolution: &Resolution) -> Result<Receipt> {
-        match self.idle(resolution.seen().id()).await? {
-            Some(Settled { side, .. }) => self.on(side).resolve(resolution).await,
-            None => Ok(Receipt::new(false)),
+        let id = resolution.seen().id();
+        let Some(Settled { side, rival, .. }) = self.idle(id).await? else {
+            return Ok(Receipt::new(false));
+        };
+        let receipt = self.on(side).resolve(resolution).await?;
+        if rival.is_some() {
+            // The other record's owner might wake and finish it too. If this fails, a listing removes it.
+            _ = self.settle(id).await;
         }
+        Ok(receipt)
     }
 
     async fn resume(&self, claim: &Claim, seen: &RecordInfo) -> Result<Receipt> {
-        let Some(Settled { side, rival }) = self.idle(claim.id()).await? else {
+        let Some(Settled { side, rival, .. }) = self.idle(claim.id()).await? else {
             return Ok(Receipt::new(false));
         };
         let is_resumed = self.on(side).resume(claim, seen).await?.applied();

@@ -6,8 +6,8 @@ use tokio::time::advance;
 use tower_idempotency::{
     IdempotencyStore,
     store::{
-        Claim, ClaimOutcome, Fingerprint, MovingStore, Owner, RecordId, RecordState, StepWrite,
-        StoredResponse, StoredSteps,
+        Change, Claim, ClaimOutcome, Fingerprint, MovingStore, Owner, Record, RecordId,
+        RecordState, Resolution, StepWrite, StoredResponse, StoredSteps,
     },
 };
 
@@ -16,8 +16,16 @@ use crate::support::*;
 const LEASE: Duration = Duration::from_secs(30);
 
 fn claim() -> Claim {
+    claim_for(7)
+}
+
+fn claim_for(payload: u8) -> Claim {
     let owner = Owner::from_bytes(fastrand::u128(..).to_le_bytes());
-    Claim::new(RecordId::new("", "k"), Fingerprint::from_bytes([7; 32]), owner)
+    Claim::new(RecordId::new("", "k"), Fingerprint::from_bytes([payload; 32]), owner)
+}
+
+fn steps() -> StoredSteps {
+    StoredSteps::from_bytes(&b"\x01\x00\x03sms"[..])
 }
 
 /// Each stage, with the real record in each store. The second store is for the stray.
@@ -67,7 +75,7 @@ async fn a_key_replays_in_each_later_stage_and_after_a_rollback() {
 
 #[tokio::test(start_paused = true)]
 async fn a_stray_never_hides_a_response_or_steps() {
-    let steps = StoredSteps::from_bytes(&b"\x01\x00\x03sms"[..]);
+    let steps = steps();
     for is_finished in [false, true] {
         for (moving, real, strays) in placements() {
             let first = claim();
@@ -149,4 +157,79 @@ async fn while_either_store_is_down_no_key_runs_and_none_is_stranded() {
         app.send(post("done")).await.is("200 run 1 (replay)");
         app.send(post("new")).await.is("200 run 1");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_late_copy_of_a_claim_does_not_take_its_owners_writes() {
+    // The record is not in the store where new keys go.
+    for (moving, real, home) in placements().skip(1).take(2) {
+        real.claim(&claim()).await.unwrap();
+        advance(2 * LEASE).await;
+        let second = claim();
+        assert_eq!(moving.claim(&second).await.unwrap(), ClaimOutcome::granted(2));
+        home.claim(&second).await.unwrap();
+
+        advance(LEASE * 3 / 4).await;
+        assert!(moving.renew(&second).await.unwrap().applied());
+        advance(LEASE * 3 / 4).await;
+        let record = real.lookup(second.id()).await.unwrap().unwrap();
+        assert_eq!(*record.state(), RecordState::Running);
+
+        advance(LEASE).await;
+        assert_eq!(real.claim(&claim()).await.unwrap(), ClaimOutcome::granted(3));
+        let stale = StoredResponse::from_bytes(&b"stale"[..]);
+        assert!(!moving.complete(&second, &stale).await.unwrap().applied());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stray_of_another_request_neither_turns_a_retry_away_nor_strands_its_steps() {
+    for (moving, real, strays) in placements() {
+        let first = claim();
+        real.claim(&first).await.unwrap();
+        real.save_steps(&first, &StepWrite::new(1, 1, steps())).await.unwrap();
+        strays.claim(&claim_for(8)).await.unwrap();
+        let running = Record::new(*first.fingerprint(), 1, RecordState::Running);
+        assert_eq!(moving.claim(&claim()).await.unwrap(), ClaimOutcome::Existing(running));
+
+        advance(2 * LEASE).await;
+        let ClaimOutcome::Existing(other) = moving.claim(&claim_for(8)).await.unwrap() else {
+            panic!()
+        };
+        assert_eq!(other.fingerprint(), first.fingerprint());
+        let resumed = ClaimOutcome::granted_with_steps(2, Some(steps()));
+        assert_eq!(moving.claim(&claim()).await.unwrap(), resumed);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_persons_answer_shuts_out_both_owners() {
+    let response = |text: &'static str| StoredResponse::from_bytes(text);
+    for (moving, real, strays) in placements() {
+        let paused = claim();
+        real.claim(&paused).await.unwrap();
+        strays.claim(&claim()).await.unwrap();
+        advance(2 * LEASE).await;
+        let seen = moving.inspect(paused.id()).await.unwrap().unwrap();
+        let finding = Resolution::new(seen, DAY, Change::Finish(response("found")));
+        assert!(moving.resolve(&finding).await.unwrap().applied());
+        assert!(!moving.complete(&paused, &response("late")).await.unwrap().applied());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_record_begins_in_the_old_store_after_the_switch() {
+    let (old, new, first) = (ModelStore::default(), ModelStore::default(), claim());
+    old.claim(&first).await.unwrap();
+    let slow = Faulty::new(old.clone());
+    slow.once(Call::Claim, Fault::Delay(2 * SECOND));
+    let (moving, second) = (MovingStore::switch(slow, new.clone()), claim());
+    let free = async {
+        tokio::time::sleep(SECOND).await;
+        old.release(&first).await.unwrap();
+    };
+    let (outcome, ()) = tokio::join!(moving.claim(&second), free);
+    assert!(matches!(outcome.unwrap(), ClaimOutcome::Existing(_)));
+    assert_eq!(old.lookup(first.id()).await.unwrap(), None);
+    assert_eq!(moving.claim(&claim()).await.unwrap(), ClaimOutcome::granted(1));
 }
