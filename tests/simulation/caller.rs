@@ -10,9 +10,9 @@ use tower::{Layer, ServiceExt, service_fn};
 use tower_idempotency::{Attempt, IdempotencyLayer, IdempotencyStore, Rejection, RunError, Runner};
 
 use crate::{
+    access::Access,
     handler::Handler,
     history::{Answer, Ask, Entry, RequestLog, Said, body_of},
-    link::Link,
     middleware,
     plan::{Fate, Plan},
     support::Reply,
@@ -20,7 +20,7 @@ use crate::{
 };
 
 pub(crate) async fn call(instance: Instance, plan: Plan) {
-    let link = instance.layer.store().clone();
+    let link = instance.layer.store().link.clone();
     let world = link.world.clone();
     let request = world.log(|history, now| {
         history.requests.push(RequestLog::new(plan.ask, now));
@@ -50,7 +50,7 @@ pub(crate) async fn call(instance: Instance, plan: Plan) {
 }
 
 /// Returns `None` if the service fails.
-async fn send(layer: IdempotencyLayer<Link>, handler: Handler) -> Option<Said> {
+async fn send(layer: IdempotencyLayer<Access>, handler: Handler) -> Option<Said> {
     let (world, plan, index) = (handler.link.world.clone(), handler.plan, handler.request);
     let Ask { workspace, key, payload, .. } = plan.ask;
     let workspace = if world.has(Planted::SharedWorkspace) { 0 } else { workspace };
@@ -109,7 +109,7 @@ fn respond(plan: Plan, run: usize) -> io::Result<Response<Body>> {
 
 /// A job has the same workspace, key and payload as a request, byte for byte. Its result is put in
 /// a response's terms.
-async fn run_job(runner: Runner<Link>, handler: Handler) -> Option<Said> {
+async fn run_job(runner: Runner<Access>, handler: Handler) -> Option<Said> {
     let (plan, claim) = (handler.plan, handler.claim.clone());
     let [workspace, key, payload] =
         [plan.ask.workspace, plan.ask.key, plan.ask.payload].map(|part| part.to_string());

@@ -102,6 +102,8 @@ pub(crate) enum End {
 pub(crate) struct ClaimLog {
     /// When the store granted or renewed it.
     pub(crate) refreshed: Vec<Duration>,
+    /// In a move, the store that it was last sent to. What it holds in the other is not noted.
+    pub(crate) side: usize,
     /// When one of its calls was held up or failed.
     pub(crate) hindered: Vec<Duration>,
 }

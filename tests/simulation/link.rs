@@ -17,7 +17,7 @@ use tower_idempotency::{
 
 use crate::{
     history::Entry,
-    middleware, steps,
+    steps,
     world::{LEASE, Planted, World, millis},
 };
 
@@ -41,6 +41,10 @@ pub(crate) struct Link {
     pub(crate) world: Arc<World>,
     pub(crate) health: Arc<Mutex<Health>>,
     pub(crate) entry: Entry,
+    /// Which store of a move it leads to.
+    pub(crate) side: usize,
+    /// Its lookups find nothing, which is a planted bug.
+    pub(crate) is_blind: bool,
 }
 
 #[derive(Clone)]
@@ -60,6 +64,19 @@ enum Reply {
 }
 
 impl Link {
+    pub(crate) fn new(world: &Arc<World>) -> Self {
+        let health = Arc::new(Mutex::new(Health::Fine));
+        Self { world: world.clone(), health, entry: Entry::Layer, side: 0, is_blind: false }
+    }
+
+    fn store(&self) -> &BoxStore {
+        self.world.moving.as_ref().map_or(&self.world.store, |moving| &moving.stores[self.side])
+    }
+
+    pub(crate) fn has_crashed(&self) -> bool {
+        matches!(self.health(), Health::Crashed)
+    }
+
     pub(crate) fn health(&self) -> Health {
         match *self.health.lock().unwrap() {
             Health::CutOff { until } | Health::Paused { until } if until <= Instant::now() => {
@@ -81,7 +98,7 @@ impl Link {
     }
 
     /// For a reconciler's calls, which have no claim.
-    async fn reach(&self) -> Result<&World, StoreError> {
+    pub(crate) async fn reach(&self) -> Result<&World, StoreError> {
         self.awake().await;
         match self.health() {
             Health::CutOff { .. } => Err(StoreError::new(StoreErrorKind::Unavailable, "cut off")),
@@ -103,8 +120,35 @@ impl Link {
 
     async fn send(&self, claim: &Claim, write: Write) -> Result<Reply, StoreError> {
         let (world, claim) = (&self.world, &self.as_sent(claim));
-        let deliver = || apply(world.clone(), claim.clone(), write.clone());
-        let hinder = || world.log_claim(claim, |log, now| log.hindered.push(now));
+        if world.moving.is_some() && matches!(write, Write::Claim | Write::Resume(_)) {
+            world.log_claim(claim, |log, _| log.side = self.side);
+        }
+        let deliver = || apply(self.clone(), claim.clone(), write.clone());
+        let hinder = || _ = world.log_claim(claim, |log, now| log.hindered.push(now));
+        self.carry(deliver, hinder, matches!(write, Write::Claim)).await
+    }
+
+    /// A call that has no claim. It meets faults only in a move, where it is part of a claim.
+    async fn ask<T: Send + 'static, F>(&self, call: impl Fn(BoxStore) -> F) -> Result<T, StoreError>
+    where
+        F: Future<Output = Result<T, StoreError>> + Send + 'static,
+    {
+        let deliver = || call(self.store().clone());
+        let Some(moving) = &self.world.moving else { return deliver().await };
+        moving.strike(self);
+        self.carry(deliver, || (), false).await
+    }
+
+    async fn carry<T: Send + 'static, F>(
+        &self,
+        deliver: impl Fn() -> F,
+        hinder: impl Fn(),
+        is_claim: bool,
+    ) -> Result<T, StoreError>
+    where
+        F: Future<Output = Result<T, StoreError>> + Send + 'static,
+    {
+        let world = &self.world;
         let down = || Err(StoreError::new(StoreErrorKind::Unavailable, "a simulated fault"));
         if !world.store.has_leases() {
             return deliver().await;
@@ -115,6 +159,10 @@ impl Link {
             if matches!(self.health(), Health::CutOff { .. }) {
                 return down();
             }
+        }
+        if world.moving.as_ref().is_some_and(|moving| moving.is_down(self.side)) {
+            hinder();
+            return down();
         }
         let (fault, delay) =
             world.draw(|random| (world.draw_fault(random), millis(random, LEASE * 2)));
@@ -143,9 +191,7 @@ impl Link {
             Fault::Resent => deliver().await.and(deliver().await),
             Fault::CopyLate => {
                 // Nobody can account for a claim that the network makes anew after its release.
-                if !(matches!(write, Write::Claim)
-                    && world.log(|history, _| history.has_only_stalls))
-                {
+                if !(is_claim && world.log(|history, _| history.has_only_stalls)) {
                     arrive_late(delay);
                 }
                 deliver().await
@@ -174,11 +220,12 @@ impl Fault {
         [Self::Refused, Self::ReplyLost, Self::ReplyLate, Self::Late, Self::Resent, Self::CopyLate];
 }
 
-async fn apply(world: Arc<World>, mut claim: Claim, write: Write) -> Result<Reply, StoreError> {
+async fn apply(link: Link, mut claim: Claim, write: Write) -> Result<Reply, StoreError> {
+    let world = &link.world;
     if world.has(Planted::EndlessLease) {
         claim = claim.with_lease(Duration::MAX);
     }
-    let (store, claim): (&BoxStore, _) = (&world.store, &claim);
+    let (store, claim) = (link.store(), &claim);
     let reply = match &write {
         Write::Claim => Reply::Outcome(store.claim(claim).await?),
         Write::Renew => Reply::Receipt(store.renew(claim).await?),
@@ -189,25 +236,23 @@ async fn apply(world: Arc<World>, mut claim: Claim, write: Write) -> Result<Repl
         Write::Resume(seen) => Reply::Receipt(store.resume(claim, seen).await?),
     };
     if matches!(write, Write::Steps(_)) && claim.tracked_for().is_none() {
-        steps::note_stored(&world, store.lookup(claim.id()).await?);
+        steps::note_stored(world, store.lookup(claim.id()).await?);
     }
     let is_refreshed = match &reply {
         Reply::Outcome(outcome) => matches!(outcome, ClaimOutcome::Granted { .. }),
         Reply::Receipt(receipt) => matches!(write, Write::Renew) && receipt.applied(),
     };
     if is_refreshed {
-        world.log_claim(claim, |log, now| log.refreshed.push(now));
+        world.log_claim(claim, |log, now| {
+            log.refreshed.extend((log.side == link.side).then_some(now))
+        });
     }
     Ok(reply)
 }
 
 impl IdempotencyStore for Link {
     async fn claim(&self, claim: &Claim) -> Result<ClaimOutcome, StoreError> {
-        middleware::note_claim(&self.world);
         let Reply::Outcome(outcome) = self.send(claim, Write::Claim).await? else { unreachable!() };
-        self.awake().await;
-        // If it is granted, its handler starts before any other task runs.
-        *self.world.latest_claim.lock().unwrap() = Some(claim.clone());
         Ok(outcome)
     }
 
@@ -238,11 +283,13 @@ impl IdempotencyStore for Link {
     }
 
     async fn lookup(&self, id: &RecordId) -> Result<Option<Record>, StoreError> {
-        self.world.store.lookup(id).await
+        let id = *id;
+        let found = self.ask(move |store| async move { store.lookup(&id).await }).await?;
+        Ok(found.filter(|_| !self.is_blind))
     }
 
     async fn forget(&self, id: &RecordId) -> Result<bool, StoreError> {
-        self.world.store.forget(id).await
+        self.store().forget(id).await
     }
 
     fn has_leases(&self) -> bool {
@@ -272,15 +319,24 @@ impl IdempotencyStore for Link {
     }
 
     async fn inspect(&self, id: &RecordId) -> Result<Option<RecordInfo>, StoreError> {
-        self.reach().await?.inspect(id).await
+        let id = *id;
+        self.ask(move |store| async move { store.inspect(&id).await }).await
     }
 
     async fn unfinished(&self, _: Option<&str>, _: usize) -> Result<Page, StoreError> {
-        self.reach().await?.unfinished().await
+        let page = self.ask(|store| async move { store.unfinished(None, 100).await }).await?;
+        let mut records = page.records().to_vec();
+        // A store's order is not seeded.
+        records.sort_by_key(|seen| *seen.id().as_bytes());
+        Ok(Page::new(records, 0, None))
     }
 
     async fn resolve(&self, resolution: &Resolution) -> Result<Receipt, StoreError> {
-        self.reach().await?.resolve(resolution).await
+        self.ask(|store| {
+            let resolution = resolution.clone();
+            async move { store.resolve(&resolution).await }
+        })
+        .await
     }
 
     async fn wait(&self, id: &RecordId) {

@@ -4,7 +4,7 @@
 //! during a pause, so the reconciler is shown an old look instead.
 
 use tower_idempotency::{
-    IdempotencyStore,
+    BoxStore, IdempotencyStore,
     store::{Change, Page, Receipt, RecordId, RecordInfo, RecordState, Resolution, StoreError},
 };
 
@@ -23,25 +23,36 @@ impl World {
         self.draw(|random| random.choice(fitting).filter(|_| random.u8(..3) == 0)).cloned()
     }
 
-    pub(crate) async fn inspect(&self, id: &RecordId) -> Result<Option<RecordInfo>, StoreError> {
+    pub(crate) async fn inspect(
+        &self,
+        store: &BoxStore,
+        id: &RecordId,
+    ) -> Result<Option<RecordInfo>, StoreError> {
         match self.old_look(|seen| seen.id() == id) {
-            None => self.store.inspect(id).await,
+            None => store.inspect(id).await,
             old => Ok(old),
         }
     }
 
-    pub(crate) async fn unfinished(&self) -> Result<Page, StoreError> {
-        let mut records = self.store.unfinished(None, 100).await?.records().to_vec();
-        // A store's order is not seeded.
-        records.sort_by_key(|seen| *seen.id().as_bytes());
+    pub(crate) async fn unfinished(&self, store: &BoxStore) -> Result<Page, StoreError> {
+        let mut page = store.unfinished(None, 100).await?;
+        let mut records = page.records().to_vec();
+        while page.next().is_some() {
+            page = store.unfinished(page.next(), 100).await?;
+            records.extend_from_slice(page.records());
+        }
         let lapsed = records.iter().filter(|seen| *seen.record().state() == RecordState::Lapsed);
         self.looks.lock().unwrap().lapsed.extend(lapsed.cloned());
         records.extend(self.old_look(|_| true));
         Ok(Page::new(records, 0, None))
     }
 
-    pub(crate) async fn resolve(&self, resolution: &Resolution) -> Result<Receipt, StoreError> {
-        let receipt = self.store.resolve(resolution).await?;
+    pub(crate) async fn resolve(
+        &self,
+        store: &BoxStore,
+        resolution: &Resolution,
+    ) -> Result<Receipt, StoreError> {
+        let receipt = store.resolve(resolution).await?;
         let is_freed = receipt.applied() && matches!(resolution.change(), Change::Forget);
         self.looks.lock().unwrap().freed += usize::from(is_freed);
         Ok(receipt)

@@ -5,6 +5,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod access;
 mod caller;
 mod checker;
 mod handler;
@@ -12,6 +13,7 @@ mod history;
 mod link;
 mod looks;
 mod middleware;
+mod moving;
 mod plan;
 mod reconciling;
 mod serving;
@@ -23,7 +25,7 @@ mod world;
 use std::{collections::BTreeMap, ops::Range, thread};
 
 use support::Bug;
-use world::{Planted, simulate};
+use world::{Planted, Stores, simulate};
 
 /// Enough to catch every planted bug. `tests/campaign` runs many more.
 const SHORT_RUN: Range<u64> = 0..700;
@@ -36,11 +38,20 @@ fn seeds() -> Range<u64> {
 
 #[test]
 fn no_history_breaks_the_promise() {
+    check_histories(Stores::One, 1);
+}
+
+#[test]
+fn no_history_of_a_move_breaks_the_promise() {
+    check_histories(Stores::Moving, 3);
+}
+
+fn check_histories(stores: Stores, one_in: usize) {
     let threads = thread::available_parallelism().unwrap().get();
     let check_share = |first| {
         let mut totals = BTreeMap::<_, usize>::new();
-        for seed in seeds().skip(first).step_by(threads) {
-            let history = simulate(seed, None);
+        for seed in seeds().step_by(one_in).skip(first).step_by(threads) {
+            let history = simulate(seed, stores, None);
             if let Err(violation) = checker::check(&history) {
                 panic!("{history}seed {seed}: {violation}");
             }
@@ -64,8 +75,9 @@ fn no_history_breaks_the_promise() {
 
 #[test]
 fn a_seed_always_gives_the_same_history() {
-    for seed in 0..20 {
-        assert_eq!(simulate(seed, None).to_string(), simulate(seed, None).to_string());
+    for (seed, stores) in (0..20).flat_map(|seed| [(seed, Stores::One), (seed, Stores::Moving)]) {
+        let history = || simulate(seed, stores, None).to_string();
+        assert_eq!(history(), history());
     }
 }
 
@@ -86,8 +98,13 @@ fn planted_bugs_are_caught() {
         (Planted::InStore(Bug::StepsFromAnyone), "two attempts saw different values"),
         (Planted::InStore(Bug::StepsSurviveRecord), "a value of another record or step"),
         (Planted::ValueBeforeStored, "a value that the store did not have"),
+        (Planted::BlindPrepare, "a second run that is not marked as a takeover"),
+        (Planted::BlindSwitch, "a second run that is not marked as a takeover"),
     ] {
-        let shows = |seed: &u64| checker::check(&simulate(*seed, Some(bug))) == Err(symptom);
+        let is_in_move = matches!(bug, Planted::BlindPrepare | Planted::BlindSwitch);
+        let stores = if is_in_move { Stores::Moving } else { Stores::One };
+        let shows =
+            |seed: &u64| checker::check(&simulate(*seed, stores, Some(bug))) == Err(symptom);
         // One bug shows rarely, so its search starts near a seed that is known to show it.
         let start = if bug == Planted::InStore(Bug::StepsFromAnyone) { 600 } else { 0 };
         let mut seeds = (start..SHORT_RUN.end).chain(0..start);

@@ -16,10 +16,12 @@ use tower_idempotency::{
 };
 
 use crate::{
+    access::Access,
     caller::call,
     history::{Ask, ClaimLog, Entry, History},
     link::{Fault, Health, Link},
     looks::Looks,
+    moving::Move,
     plan::Plan,
     stalls,
     support::{Bug, ModelStore, SECOND},
@@ -43,24 +45,35 @@ pub(crate) enum Planted {
     SharedRecords,
     ValueBeforeStored,
     ReleaseTriedOnce,
+    /// `prepare` does not see the new store's records.
+    BlindPrepare,
+    /// `switch` does not see the old store's.
+    BlindSwitch,
     InStore(Bug),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Stores {
+    One,
+    Moving,
 }
 
 /// One process. Its layer and its runner share their mishaps.
 #[derive(Clone)]
 pub(crate) struct Instance {
-    pub(crate) layer: IdempotencyLayer<Link>,
-    pub(crate) runner: Runner<Link>,
+    pub(crate) layer: IdempotencyLayer<Access>,
+    pub(crate) runner: Runner<Access>,
 }
 
 impl Instance {
     pub(crate) fn strike(&self, health: Health) {
-        *self.layer.store().health.lock().unwrap() = health;
+        *self.layer.store().link.health.lock().unwrap() = health;
     }
 }
 
 pub(crate) struct World {
     pub(crate) store: BoxStore,
+    pub(crate) moving: Option<Move>,
     pub(crate) latest_claim: Mutex<Option<Claim>>,
     pub(crate) first_job: OnceLock<RecordId>,
     pub(crate) looks: Mutex<Looks>,
@@ -120,8 +133,8 @@ impl World {
     }
 
     pub(crate) fn boot(self: &Arc<Self>) -> Instance {
-        let health = Arc::new(Mutex::new(Health::Fine));
-        let link = |entry| Link { world: self.clone(), health: health.clone(), entry };
+        let link = Link::new(self);
+        let link = |entry| Link { entry, ..link.clone() }.into_access();
         let (on_lapse, mut on_failure) =
             self.log(|history, _| (history.on_lapse, history.on_failure));
         if on_failure == OnFailure::Lapse && self.has(Planted::ReleaseInPlaceOfLapse) {
@@ -156,6 +169,7 @@ pub(crate) fn on_paused_time<T>(seed: u64, play: impl AsyncFnOnce(Rng) -> T) -> 
 /// Runs `play` on paused time, in the world that `seed` gives.
 pub(crate) fn in_world<T>(
     seed: u64,
+    stores: Stores,
     planted: Option<Planted>,
     play: impl AsyncFnOnce(Arc<World>, Rng) -> T,
 ) -> T {
@@ -184,11 +198,14 @@ pub(crate) fn in_world<T>(
             has_only_stalls: seed % 8 >= 6,
             healed: Duration::ZERO,
         };
+        let moving = (stores == Stores::Moving).then(|| Move::draw(&mut random));
         let world = Arc::new(World {
-            store: match random.u8(..8) {
-                0 => BoxStore::new(MemoryStore::new()),
+            store: match (&moving, random.u8(..8)) {
+                (Some(moving), _) => moving.whole(),
+                (None, 0) => BoxStore::new(MemoryStore::new()),
                 _ => BoxStore::new(ModelStore::with_bug(bug)),
             },
+            moving,
             latest_claim: Mutex::default(),
             first_job: OnceLock::new(),
             looks: Mutex::default(),
@@ -203,8 +220,8 @@ pub(crate) fn in_world<T>(
     })
 }
 
-pub(crate) fn simulate(seed: u64, planted: Option<Planted>) -> History {
-    in_world(seed, planted, async |world, mut random| {
+pub(crate) fn simulate(seed: u64, stores: Stores, planted: Option<Planted>) -> History {
+    in_world(seed, stores, planted, async |world, mut random| {
         let has_steps = seed % 2 == 1;
         let instances = if world.log(|history, _| history.has_only_stalls) {
             stalls::play(&world, &mut random, has_steps).await
@@ -233,6 +250,7 @@ async fn play(world: &Arc<World>, random: &mut Rng, has_steps: bool) -> Vec<Inst
     let jobs_per_100 = random.choice([0, 0, 50, 100]).unwrap();
     for _ in 0..EVENTS {
         sleep(millis(random, LEASE / 2)).await;
+        replace_the_dead(world, &mut instances);
         let (chosen, until) =
             (random.usize(..INSTANCES), Instant::now() + millis(random, LEASE * 3));
         let strike = Instance::strike;
@@ -248,7 +266,14 @@ async fn play(world: &Arc<World>, random: &mut Rng, has_steps: bool) -> Vec<Inst
         }
     }
     join_all(callers).await.into_iter().for_each(Result::unwrap);
+    replace_the_dead(world, &mut instances);
     instances
+}
+
+/// In a move, a process can also die in the middle of a claim.
+fn replace_the_dead(world: &Arc<World>, instances: &mut [Instance]) {
+    let dead = instances.iter_mut().filter(|instance| instance.layer.store().link.has_crashed());
+    dead.for_each(|instance| *instance = world.boot());
 }
 
 /// Heals every fault, lets all work end, and then asks for every key. With steps, it then
@@ -278,7 +303,7 @@ async fn drain(world: &World, instances: &[Instance]) {
     world.log(|history, _| history.has_drained = has_drained);
 }
 
-async fn forget_all(world: &World, runner: &Runner<Link>) {
+async fn forget_all(world: &World, runner: &Runner<Access>) {
     for (workspace, key) in [("0", "0"), ("0", "1"), ("1", "0"), ("1", "1")] {
         for id in [RecordId::new(workspace, key), runner.record_id(workspace, key)] {
             world.store.forget(&id).await.unwrap();

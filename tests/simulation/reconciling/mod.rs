@@ -23,7 +23,7 @@ use crate::{
     link::Health,
     seeds,
     support::{Bug, SECOND},
-    world::{DEADLINE, INSTANCES, LEASE, Planted, World, in_world, millis},
+    world::{DEADLINE, INSTANCES, LEASE, Planted, Stores, World, in_world, millis},
 };
 
 const KEYS: [&str; 6] = ["order-1", "order-2", "order-3", "order-4", "order-5", "order-6"];
@@ -50,9 +50,26 @@ impl Play {
         self.reconcilers = self.shops.iter().map(Shop::start_reconciler).collect();
     }
 
+    fn restart(&mut self, index: usize) {
+        self.shops[index] = (self.boot)();
+        if let Some(reconciler) = self.reconcilers.get_mut(index) {
+            *reconciler = self.shops[index].start_reconciler();
+        }
+    }
+
+    /// In a move, a process can also die in the middle of a claim.
+    fn replace_the_dead(&mut self) {
+        for index in 0..INSTANCES {
+            if self.shops[index].link.has_crashed() {
+                self.restart(index);
+            }
+        }
+    }
+
     /// Lets some time pass, in which an instance may be cut off, paused or killed.
     async fn tick(&mut self) {
         sleep(millis(&mut self.random, LEASE)).await;
+        self.replace_the_dead();
         let chosen = self.random.usize(..INSTANCES);
         let until = Instant::now() + millis(&mut self.random, 3 * LEASE);
         let link = self.shops[chosen].link.clone();
@@ -61,10 +78,7 @@ impl Play {
             0 => Health::CutOff { until },
             1 => Health::Paused { until },
             2 => {
-                self.shops[chosen] = (self.boot)();
-                if let Some(reconciler) = self.reconcilers.get_mut(chosen) {
-                    *reconciler = self.shops[chosen].start_reconciler();
-                }
+                self.restart(chosen);
                 Health::Crashed
             }
             _ => return,
@@ -124,6 +138,7 @@ impl Play {
 
     async fn settle(&mut self) {
         self.world.heal();
+        self.replace_the_dead();
         self.shops[0].books(|books| books.is_healed = true);
         self.wait_out_the_ttl().await;
         for _ in 0..100 {
@@ -159,8 +174,8 @@ impl Play {
     }
 }
 
-fn simulate(seed: u64, bug: Option<Bug>) -> Books {
-    in_world(seed, bug.map(Planted::InStore), async |world, mut random| {
+fn simulate(seed: u64, stores: Stores, bug: Option<Bug>) -> Books {
+    in_world(seed, stores, bug.map(Planted::InStore), async |world, mut random| {
         let (books, encrypts) = (Arc::default(), random.bool() && cfg!(feature = "encryption"));
         let boot = {
             let world = world.clone();
@@ -187,9 +202,18 @@ fn simulate(seed: u64, bug: Option<Bug>) -> Books {
 
 #[test]
 fn no_history_leaves_a_request_half_done() {
+    check_histories(Stores::One, ONE_IN);
+}
+
+#[test]
+fn no_history_of_a_move_leaves_a_request_half_done() {
+    check_histories(Stores::Moving, 3 * ONE_IN);
+}
+
+fn check_histories(stores: Stores, one_in: usize) {
     let mut totals = BTreeMap::<_, usize>::new();
-    for seed in seeds().step_by(ONE_IN) {
-        let books = simulate(seed, None);
+    for seed in seeds().step_by(one_in) {
+        let books = simulate(seed, stores, None);
         books.check().unwrap_or_else(|violation| panic!("{books:#?}\nseed {seed}: {violation}"));
         books.tally.iter().for_each(|(event, count)| *totals.entry(*event).or_default() += count);
     }
@@ -199,8 +223,11 @@ fn no_history_leaves_a_request_half_done() {
 
 #[test]
 fn a_seed_always_gives_the_same_books() {
-    for seed in 0..20 {
-        assert_eq!(format!("{:?}", simulate(seed, None)), format!("{:?}", simulate(seed, None)));
+    for (seed, stores) in
+        (0..20).map(|seed| (seed, Stores::One)).chain((0..5).map(|seed| (seed, Stores::Moving)))
+    {
+        let books = || format!("{:?}", simulate(seed, stores, None));
+        assert_eq!(books(), books());
     }
 }
 
@@ -212,7 +239,7 @@ fn planted_bugs_are_caught() {
         (Bug::LabelSurvivesRecord, "an earlier record's label"),
         (Bug::TrackedOnlyForTtl, "a charge was forgotten"),
     ] {
-        let shows = |seed: &u64| simulate(*seed, Some(bug)).check() == Err(symptom);
+        let shows = |seed: &u64| simulate(*seed, Stores::One, Some(bug)).check() == Err(symptom);
         let seed = (0..400).find(shows).unwrap_or_else(|| panic!("{bug:?} went unnoticed"));
         println!("{bug:?} is caught by seed {seed}");
     }

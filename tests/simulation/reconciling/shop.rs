@@ -18,8 +18,8 @@ use tower_idempotency::{
 
 use super::books::Books;
 use crate::{
-    history::Entry,
-    link::{Health, Link},
+    access::Access,
+    link::Link,
     support::{Reply, request},
     world::{DEADLINE, LEASE, World, millis},
 };
@@ -34,21 +34,21 @@ pub(super) fn id_of(key: &str) -> RecordId {
 #[derive(Clone)]
 pub(super) struct Shop {
     pub(super) link: Link,
-    layer: IdempotencyLayer<Link>,
+    layer: IdempotencyLayer<Access>,
     pub(super) admin: Arc<Admin<BoxStore>>,
     books: Arc<Mutex<Books>>,
 }
 
 impl Shop {
     pub(super) fn boot(world: &Arc<World>, books: &Arc<Mutex<Books>>, encrypts: bool) -> Self {
-        let health = Arc::new(Mutex::new(Health::Fine));
-        let link = Link { world: world.clone(), health, entry: Entry::Layer };
-        let layer = IdempotencyLayer::builder(link.clone(), Workspace::named(WORKSPACE))
-            .lease(LEASE)
-            .detached_deadline(DEADLINE)
-            .ttl(TTL)
-            .track_unfinished(100 * TTL)
-            .on_lapse(world.log(|history, _| history.on_lapse));
+        let link = Link::new(world);
+        let layer =
+            IdempotencyLayer::builder(link.clone().into_access(), Workspace::named(WORKSPACE))
+                .lease(LEASE)
+                .detached_deadline(DEADLINE)
+                .ttl(TTL)
+                .track_unfinished(100 * TTL)
+                .on_lapse(world.log(|history, _| history.on_lapse));
         let admin = Admin::new(world.store.clone()).ttl(TTL);
         let (layer, admin) = match encrypts {
             // A rotation is under way, so each instance writes with either secret.
