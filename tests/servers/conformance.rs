@@ -1,7 +1,9 @@
 use std::sync::LazyLock;
 
 use tokio::sync::OnceCell;
-use tower_idempotency::{PostgresStore, RedisStore, SqliteStore, store_conformance_tests};
+use tower_idempotency::{
+    PostgresStore, RedisStore, SqliteStore, store::MovingStore, store_conformance_tests,
+};
 
 use crate::{harness::*, support::SECOND};
 
@@ -80,3 +82,43 @@ mod sqlite {
         with grace, steps, admin, resume, tracking
     );
 }
+
+/// Both stages of a move to PostgreSQL.
+macro_rules! moving_from {
+    ($name:ident, $old:expr) => {
+        mod $name {
+            use super::*;
+
+            static URL: OnceCell<String> = OnceCell::const_new();
+
+            async fn new() -> PostgresStore {
+                let url = URL.get_or_init(|| Postgres::shared().database()).await;
+                PostgresStore::connect(url).await.unwrap()
+            }
+
+            mod prepare {
+                use super::*;
+
+                store_conformance_tests!(
+                    MovingStore::prepare($old.await.unwrap(), new().await),
+                    with grace, steps, admin, resume, tracking
+                );
+            }
+
+            mod switch {
+                use super::*;
+
+                store_conformance_tests!(
+                    MovingStore::switch($old.await.unwrap(), new().await),
+                    with grace, steps, admin, resume, tracking
+                );
+            }
+        }
+    };
+}
+
+static OLD_FILE: LazyLock<Scratch> = LazyLock::new(Scratch::new);
+static OLD_REDIS: LazyLock<Redis> = LazyLock::new(|| Redis::start(""));
+
+moving_from!(moving_from_sqlite, SqliteStore::open(OLD_FILE.file("old.db")));
+moving_from!(moving_from_redis, RedisStore::connect(&OLD_REDIS.url()));

@@ -12,6 +12,9 @@ mod connecting;
 mod crash_test;
 mod examples;
 mod harness;
+#[cfg(feature = "encryption")]
+mod keeping;
+mod moving;
 mod postgres;
 mod proxy;
 #[cfg(feature = "encryption")]
@@ -20,6 +23,7 @@ mod redis;
 #[cfg(feature = "encryption")]
 mod releases;
 mod runner;
+mod shares;
 mod sqlite;
 mod stalls;
 #[cfg(feature = "encryption")]
