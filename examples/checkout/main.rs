@@ -12,6 +12,7 @@
 mod books;
 mod guide;
 mod handler;
+mod moving;
 mod orders;
 mod probe;
 mod reconciler;
@@ -38,6 +39,12 @@ struct Options {
     /// redis://HOST, postgres://USER@HOST/DATABASE or sqlite:PATH [default: SQLite, with the books]
     #[arg(long, value_name = "URL")]
     store: Option<String>,
+    /// The store to move to, from --store. The orders are then kept in the books.
+    #[arg(long, value_name = "URL", requires = "stage")]
+    move_to: Option<String>,
+    /// How far the move has come. Deploy each stage to every instance before the next.
+    #[arg(long, requires = "move_to")]
+    stage: Option<moving::Stage>,
     /// Where the simulated provider and gateway keep their books. Instances can share it.
     #[arg(long, value_name = "DIRECTORY", default_value = "target/checkout")]
     books: PathBuf,
@@ -76,7 +83,10 @@ async fn serve(options: Options) -> Result<(), Box<dyn Error>> {
     let reconcile_every = options.reconcile_every.or(options.store.is_none().then_some(5000));
     let reconcile_every = reconcile_every.map(Duration::from_millis);
     let url = options.store.unwrap_or_else(|| format!("sqlite:{}/shop.db", directory.display()));
-    let (store, orders) = Orders::open(&url, &books).await?;
+    let (store, orders) = match options.move_to.zip(options.stage) {
+        Some((new, stage)) => (stage.open(&url, &new).await?, Orders::in_book(&books)),
+        None => Orders::open(&url, &books).await?,
+    };
     let shop = Shop { books, orders, has_reconciler: reconcile_every.is_some() };
 
     // The example has no accounts. A real shop gives each customer a workspace.

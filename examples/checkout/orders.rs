@@ -64,6 +64,11 @@ impl Orders {
         }
     }
 
+    /// For a move, since a transaction cannot follow its record to another store.
+    pub(crate) fn in_book(books: &Books) -> Self {
+        Self { place: Place::Book, books: books.clone() }
+    }
+
     /// The ids of a cart's order and of its charge.
     pub(crate) async fn find(&self, cart: &str) -> Result<Option<(String, String)>, StatusCode> {
         let select = "SELECT id, charge FROM orders WHERE cart = $1";

@@ -20,6 +20,7 @@
 mod audit;
 mod blows;
 mod caller;
+mod moves;
 mod pair;
 mod reconciled;
 mod stores;

@@ -20,7 +20,7 @@ pub(super) struct History {
 #[derive(Debug, Default)]
 pub(super) struct Run {
     pub(super) cart: String,
-    attempt: u32,
+    pub(super) attempt: u32,
     pub(super) points: Vec<String>,
     /// `None` if it never ended.
     pub(super) status: Option<u16>,
@@ -138,7 +138,7 @@ fn check_books(History { answers, charges, orders, sms, .. }: &History) {
 }
 
 /// A provider that honours keys would hide a stored step that runs again.
-fn check_resumption(runs: &[&Run]) {
+pub(super) fn check_resumption(runs: &[&Run]) {
     let steps = [("charge-begun", "before-order"), ("order-begun", "before-sms")];
     for (inside, after) in steps {
         let passed = runs.iter().filter(|run| run.reached(after)).map(|run| run.attempt).min();

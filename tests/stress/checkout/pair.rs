@@ -24,7 +24,7 @@ pub(super) struct Pair {
     pub(super) url: String,
     pub(super) books: Scratch,
     encrypts: bool,
-    options: Vec<String>,
+    pub(super) options: Vec<String>,
     /// Those of instances that are dead.
     runs: Vec<Run>,
     _redis: Option<Redis>,
