@@ -415,6 +415,7 @@ impl<St: IdempotencyStore> IdempotencyLayerBuilder<St> {
     /// - A record counts when its attempt ends: its response, its steps and 256 bytes. Requests that are
     ///   running then can pass the limit.
     /// - Bytes are forgotten an eighth of the layer's TTL at a time, however long their record is kept.
+    /// - Each tenant of `per_header` or `per_host` has its own share. What a reconciler saves may not count.
     /// - It counts about 16,000 workspaces in under 2 MiB. Of more, it forgets those that have saved least.
     pub fn max_workspace_bytes(mut self, limit: usize) -> Self {
         self.settings.engine.max_workspace_bytes = Some(limit);

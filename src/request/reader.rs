@@ -153,6 +153,7 @@ impl Reader {
             Fingerprint::new(endpoint::digest(head, self.path.as_ref(), content_type), payload);
         Identity {
             workspace: workspace.tag,
+            tenant: workspace.tenant(),
             id: self.id(workspace, key.as_bytes(), &fingerprint),
             former_id: key
                 .joined

@@ -27,6 +27,7 @@ struct Pipe<B: Body> {
     backlog: Chunks,
     reservation: Reservation,
     end: Option<Result<Tail<B>, Panic>>,
+    has_ended: bool,
     waker: Option<Waker>,
     /// Set when the caller has left.
     detached: Option<Reservation>,
@@ -53,6 +54,7 @@ pub(super) fn pipe<B: Body>(body: B, attempt: Attempt) -> (Sender<B>, Receiver<B
         backlog: Chunks::default(),
         reservation: Reservation::default(),
         end: None,
+        has_ended: false,
         waker: None,
         detached: None,
     }));
@@ -96,7 +98,7 @@ fn update<B: Body, T>(pipe: &Mutex<Pipe<B>>, change: impl FnOnce(&mut Pipe<B>) -
 impl<B: Body> Drop for Sender<B> {
     fn drop(&mut self) {
         let end = std::mem::replace(&mut self.end, Ok(Tail::End));
-        update(&self.pipe, |pipe| pipe.end = Some(end));
+        update(&self.pipe, |pipe| (pipe.end, pipe.has_ended) = (Some(end), true));
     }
 }
 
@@ -121,8 +123,8 @@ impl<B: Body> Receiver<B> {
 
 impl<B: Body> Drop for Receiver<B> {
     fn drop(&mut self) {
-        if Arc::strong_count(&self.pipe) > 1 {
-            let mut pipe = lock(&self.pipe);
+        let mut pipe = lock(&self.pipe);
+        if !pipe.has_ended {
             pipe.detached = Some(self.attempt.count_detached());
             pipe.reservation.lower(0);
             let backlog = std::mem::take(&mut pipe.backlog);

@@ -41,13 +41,22 @@ pub(crate) struct Terms {
     /// How long the layer waits for a store call.
     timeout_millis: u32,
     allows_takeover: bool,
+    /// The record is kept for a whole TTL from its last write.
+    has_full_grace: bool,
 }
 
 impl Terms {
     pub(crate) fn new(ttl: Duration, lease: Duration, allows_takeover: bool) -> Self {
         let (ttl_millis, lease_millis) = (millis(ttl), millis(lease));
-        Self { ttl_millis, lease_millis, tracked_millis: 0, timeout_millis: 0, allows_takeover }
-            .with_timeout(Claim::DEFAULT_TIMEOUT)
+        Self {
+            ttl_millis,
+            lease_millis,
+            tracked_millis: 0,
+            timeout_millis: 0,
+            allows_takeover,
+            has_full_grace: false,
+        }
+        .with_timeout(Claim::DEFAULT_TIMEOUT)
     }
 
     pub(crate) fn with_timeout(mut self, timeout: Duration) -> Self {
@@ -160,6 +169,12 @@ impl Claim {
         Duration::from_millis(self.grace_millis())
     }
 
+    /// This claim, with writes that keep the record for `duration` at least.
+    pub(crate) fn kept_for(&self, duration: Duration) -> Self {
+        let ttl_millis = millis(duration).max(self.terms.ttl_millis);
+        Self { terms: Terms { ttl_millis, has_full_grace: true, ..self.terms }, ..self.clone() }
+    }
+
     pub(crate) fn is_tracked(&self) -> bool {
         self.terms.tracked_millis > 0
     }
@@ -183,13 +198,6 @@ impl Claim {
         self.terms.lease_millis
     }
 
-    /// How long a handler's transaction may idle once it has locked the record. That is a lease, unless the
-    /// lease stands in for `Attempt::keep_for`.
-    #[cfg(feature = "postgres-core")]
-    pub(crate) fn idle_millis(&self) -> u64 {
-        self.terms.lease_millis.min(600_000)
-    }
-
     /// How long the caller waits for a call with this claim. A server should give up by then too.
     #[cfg(feature = "postgres-core")]
     pub(crate) fn timeout(&self) -> Duration {
@@ -211,7 +219,8 @@ impl Claim {
 
     /// The least time for which a record is kept after it is finished, unless it is tracked.
     pub(crate) fn grace_millis(&self) -> u64 {
-        self.terms.lease_millis.min(self.terms.ttl_millis)
+        let Terms { ttl_millis, lease_millis, has_full_grace, .. } = self.terms;
+        if has_full_grace { ttl_millis } else { lease_millis.min(ttl_millis) }
     }
 }
 

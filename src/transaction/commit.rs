@@ -31,7 +31,7 @@ where
     let (mut record, body) = captured.map_err(|error| CommitError::Body(error.into()))?;
     attempt.cipher().encrypt_response(&mut record)?;
     attempt.state().begin_commit();
-    attempt.count_saved(record.as_bytes().len());
+    attempt.state().rare().committed_bytes = record.as_bytes().len();
     Ok((record, Response::from_parts(head, body)))
 }
 

@@ -71,8 +71,7 @@ impl PostgresStore {
             return keyless(attempt, response, self.commit_alone(transaction)).await;
         }
         let (record, response) = prepare(attempt, response).await?;
-        let keeping = attempt.keeping_claim();
-        let claim = keeping.as_deref().unwrap_or(attempt.claim());
+        let claim = &attempt.write_claim();
         let written = self.complete_in(transaction, claim, &record).await;
         let written = written.map_err(|why| explain(attempt, why))?;
         // An outermost commit is trusted. A savepoint can still be undone, so the layer confirms it.
@@ -138,11 +137,7 @@ impl PostgresStore {
         self.check_steps()?;
         let (record, response) = prepare(attempt, response).await?;
         attempt.state().expect_commit(&record);
-        let keeping = attempt.keeping_claim();
-        Ok((
-            self.record_statement(keeping.as_deref().unwrap_or(attempt.claim()), &record),
-            response,
-        ))
+        Ok((self.record_statement(&attempt.write_claim(), &record), response))
     }
 
     /// A [step](Attempt::step) whose value is stored by the handler's own transaction, with any

@@ -61,8 +61,7 @@ impl SqliteStore {
             return keyless(attempt, response, self.commit_alone(transaction)).await;
         }
         let (record, response) = prepare(attempt, response).await?;
-        let keeping = attempt.keeping_claim();
-        let claim = keeping.as_deref().unwrap_or(attempt.claim());
+        let claim = &attempt.write_claim();
         let is_final = self.complete_in(transaction, claim, &record).await;
         match is_final.map_err(|why| explain(attempt, why))? {
             true => attempt.state().finish_commit(),

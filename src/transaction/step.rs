@@ -37,7 +37,7 @@ impl<T: Serialize + DeserializeOwned> PendingStep<'_, T> {
             return self.store.empty_statement();
         }
         let write = OpenStep::propose(self.attempt, self.name, json::encode(value));
-        self.store.step_statement(&self.attempt.step_claim(), &write)
+        self.store.step_statement(&self.attempt.write_claim(), &write)
     }
 }
 

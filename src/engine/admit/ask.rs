@@ -14,6 +14,8 @@ use crate::{
     store::{Claim, ClaimOutcome, Record, RecordInfo, RecordState, StoreError, StoreErrorKind},
 };
 
+const NOT_ASKED: Refusal = Refusal::NotAsked(StoreErrorKind::Unavailable);
+
 /// A [`ClaimOutcome`] whose steps have been read.
 pub(super) enum Claimed {
     Granted(Grant),
@@ -97,25 +99,30 @@ pub(super) async fn resume(
     }
 }
 
+/// Fails if the gate lets the request make no call at all.
+pub(super) fn passage(engine: &Engine, workspace: WorkspaceTag) -> Result<Passage, Refusal> {
+    match engine.store.gate.passage(workspace) {
+        Passage::Overloaded => Err(Refusal::StoreOverloaded),
+        // A request may run unprotected only once the store has failed that very request.
+        Passage::Silent if engine.settings.on_store_error != OnStoreError::RunUnprotected => {
+            Err(NOT_ASKED)
+        }
+        passage => Ok(passage),
+    }
+}
+
 /// Returns the record if the gate has had it looked up, and it is one that no claim could change.
 async fn pass_gate(
     engine: &Engine,
     claim: &Claim,
     workspace: WorkspaceTag,
 ) -> Result<Option<Record>, Refusal> {
-    const NOT_ASKED: Refusal = Refusal::NotAsked(StoreErrorKind::Unavailable);
-    let gate = &engine.store.gate;
-    match gate.passage(workspace) {
-        Passage::Claim => return Ok(None),
-        Passage::Overloaded => return Err(Refusal::StoreOverloaded),
-        // A request may run unprotected only once the store has failed that very request.
-        Passage::Silent if engine.settings.on_store_error == OnStoreError::RunUnprotected => {}
-        Passage::Silent => return Err(NOT_ASKED),
-        Passage::LookFirst => {}
+    if passage(engine, workspace)? == Passage::Claim {
+        return Ok(None);
     }
     match engine.store.calls(workspace).lookup(claim.id()).await.map_err(Refusal::Store)? {
         Some(record) if *record.state() != RecordState::Lapsed => Ok(Some(record)),
-        _ if gate.may_claim() => Ok(None),
+        _ if engine.store.gate.may_claim() => Ok(None),
         _ => Err(NOT_ASKED),
     }
 }

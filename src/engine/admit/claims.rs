@@ -56,7 +56,7 @@ pub(super) fn check_limits(engine: &Engine, identity: &Identity) -> Result<(), R
 }
 
 pub(super) fn check_share(engine: &Engine, identity: &Identity) -> Result<(), Refusal> {
-    match engine.shares.as_ref().and_then(|shares| shares.wait_for_room(identity.workspace)) {
+    match engine.shares.as_ref().and_then(|shares| shares.wait_for_room(identity.tenant)) {
         // A running handler goes on, with the keys that it needs.
         Some(wait) if !identity.is_sub_request && !is_inside_handler(engine) => {
             Err(Refusal::WorkspaceFull(wait))

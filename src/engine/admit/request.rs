@@ -15,7 +15,7 @@ use crate::{
         detach::Caller,
         host::{Engine, Host},
         run::Run,
-        shared::{Passage, SharedMemory},
+        shared::SharedMemory,
         types::{Backoff, Identity, OnMismatch, OnStoreError, Refusal},
     },
     format::Label,
@@ -88,6 +88,9 @@ pub(crate) async fn admit(
     }
     let run =
         start_run(host.clone(), caller, std::mem::take(key), identity.workspace, claim, grant);
+    if engine.shares.is_some() && identity.tenant != identity.workspace {
+        run.attempt().state().rare().tenant = Some(identity.tenant);
+    }
     match label {
         Some(label) => Admission::Run(Box::pin(add_label(run, label)).await),
         None => Admission::Run(run),
@@ -124,9 +127,7 @@ async fn look(
         check_limits(engine, identity).and_then(|()| check_share(engine, identity))
     {
         // These lookups must not crowd the store either.
-        if engine.store.gate.passage(identity.workspace) == Passage::Overloaded {
-            return Err(Refusal::StoreOverloaded);
-        }
+        ask::passage(engine, identity.workspace)?;
         // An engine that takes no new claims still replays.
         match Box::pin(engine.store.calls(identity.workspace).lookup(claim.id()))
             .await

@@ -202,6 +202,7 @@ impl Attempt {
     ///
     /// It reaches the store with the attempt's next write: a step, its response or its failure. So call it
     /// early, and outside any step, since each attempt must. A failure that frees the key still does.
+    /// An operator who finishes a tracked record that has no step must give this time again, with `--ttl`.
     pub fn keep_for(&self, duration: Duration) {
         self.state().keep_for(duration);
     }
@@ -213,7 +214,8 @@ impl Attempt {
     /// `examples/recipes/streams.rs` shows how.
     ///
     /// For a job, the caller leaves when it drops the future. A reconciler's attempt has no caller, and a
-    /// [keyless](Self::keyless) one's handler is simply dropped, so for those it never resolves.
+    /// [keyless](Self::keyless) one's handler is simply dropped, so for those it never resolves. Nor does it once
+    /// the handler has returned a body of known length, or one that is not being saved.
     pub fn caller_left(&self) -> impl Future<Output = ()> + Send + use<> {
         let leaving = self.state().until_caller_leaves();
         futures_util::future::OptionFuture::from(leaving).map(drop)
@@ -302,28 +304,26 @@ impl Attempt {
         &self.inner.claim
     }
 
-    /// The claim for a write of steps, which keeps the record for its TTL.
-    pub(crate) fn step_claim(&self) -> Cow<'_, Claim> {
-        let (claim, kept_for) = (self.claim(), self.state().kept_for());
-        let longer = kept_for.map(|it| claim.clone().with_ttl(it.max(claim.ttl())));
-        longer.map_or(Cow::Borrowed(claim), Cow::Owned)
+    /// The claim for a write of steps, or for one in the handler's own transaction.
+    pub(crate) fn write_claim(&self) -> Cow<'_, Claim> {
+        let kept_for = self.state().kept_for();
+        kept_for.map_or(Cow::Borrowed(self.claim()), |it| Cow::Owned(self.claim().kept_for(it)))
     }
 
-    /// The claim for the last write, if the handler has asked to keep its record. An untracked record then
-    /// gets only its grace, so that is made as long.
+    /// The claim for the last write, if the handler has asked to keep its record. A store may work out the
+    /// grace from the lease, which has no other use by now.
     pub(crate) fn keeping_claim(&self) -> Option<Box<Claim>> {
-        let kept_for = self.state().kept_for()?;
-        Some(Box::new(
-            self.step_claim().into_owned().with_lease(kept_for.max(self.claim().lease())),
-        ))
+        let claim = self.claim().kept_for(self.state().kept_for()?);
+        let grace = claim.grace();
+        Some(Box::new(claim.with_lease(grace)))
     }
 
     /// Counts what this attempt leaves in the store, against its workspace's share.
     pub(crate) fn count_saved(&self, response_bytes: usize) {
         if let Some(shares) = &self.engine().shares {
+            let (tenant, bytes) = self.state().saved();
             let overhead = if self.is_takeover() { 0 } else { RECORD_OVERHEAD };
-            shares
-                .add(self.workspace(), overhead + response_bytes + self.state().steps.new_bytes());
+            shares.add(tenant.unwrap_or(self.workspace()), overhead + response_bytes + bytes);
         }
     }
 

@@ -26,8 +26,9 @@ use tokio::{sync::Notify, time::Instant};
 
 use super::step_log::LazyStepLog;
 use crate::{
-    engine::types::{Facts, Verdict},
+    engine::types::{Facts, Verdict, WorkspaceTag},
     format::{Progress, StoredResponse},
+    store::MAX_DURATION,
 };
 
 pub(crate) struct State {
@@ -36,13 +37,17 @@ pub(crate) struct State {
     effect: Effect,
     commit: Commit,
     has_caller_left: bool,
-    wishes: Option<Box<Wishes>>,
+    rare: Option<Box<Rare>>,
     pub(crate) steps: LazyStepLog,
 }
 
-/// What few handlers ask for.
+/// What few attempts need.
 #[derive(Default)]
-struct Wishes {
+pub(crate) struct Rare {
+    /// Whose share the record takes, if that is not its whole workspace's.
+    pub(crate) tenant: Option<WorkspaceTag>,
+    /// The size of the response that the handler's own transaction writes.
+    pub(crate) committed_bytes: usize,
     keep_for: Duration,
     caller_left: Arc<Notify>,
 }
@@ -102,7 +107,7 @@ impl State {
             effect: Effect::None,
             commit: Commit::None,
             has_caller_left: false,
-            wishes: None,
+            rare: None,
             steps: LazyStepLog::resuming(progress),
         }
     }
@@ -160,24 +165,37 @@ impl State {
         self.effect == Effect::Marked || self.steps.has_effect()
     }
 
+    pub(crate) fn rare(&mut self) -> &mut Rare {
+        self.rare.get_or_insert_default()
+    }
+
+    /// The tenant, and the bytes that the attempt has saved apart from a response that the engine writes.
+    pub(super) fn saved(&self) -> (Option<WorkspaceTag>, usize) {
+        let rare = self.rare.as_deref();
+        let committed =
+            rare.filter(|_| self.commit == Commit::Done).map_or(0, |it| it.committed_bytes);
+        (rare.and_then(|rare| rare.tenant), committed + self.steps.new_bytes())
+    }
+
     pub(super) fn keep_for(&mut self, duration: Duration) {
-        let wishes = self.wishes.get_or_insert_default();
-        wishes.keep_for = duration.max(wishes.keep_for);
+        self.steps.raise_ttl(duration.min(MAX_DURATION));
+        let rare = self.rare();
+        rare.keep_for = duration.max(rare.keep_for);
     }
 
     pub(super) fn kept_for(&self) -> Option<Duration> {
-        self.wishes.as_ref().map(|wishes| wishes.keep_for).filter(|it| !it.is_zero())
+        self.rare.as_ref().map(|rare| rare.keep_for).filter(|it| !it.is_zero())
     }
 
     pub(crate) fn note_caller_left(&mut self) {
         self.has_caller_left = true;
-        self.wishes.iter().for_each(|wishes| wishes.caller_left.notify_waiters());
+        self.rare.iter().for_each(|rare| rare.caller_left.notify_waiters());
     }
 
     /// Resolves when the caller leaves. `None` if it has.
     pub(super) fn until_caller_leaves(&mut self) -> Option<impl Future<Output = ()> + use<>> {
         let is_there = !self.has_caller_left;
-        is_there.then(|| self.wishes.get_or_insert_default().caller_left.clone().notified_owned())
+        is_there.then(|| self.rare().caller_left.clone().notified_owned())
     }
 
     pub(crate) fn commit(&self) -> Commit {

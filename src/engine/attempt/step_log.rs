@@ -3,6 +3,7 @@
 use std::{
     ops::{Deref, DerefMut},
     sync::LazyLock,
+    time::Duration,
 };
 
 use crate::{
@@ -110,6 +111,11 @@ impl StepLog {
     /// Gives a record that has none a label, with the next write.
     pub(crate) fn add_label(&mut self, label: Box<Label>) {
         (self.label, self.written) = (Some(label), self.written + 1);
+    }
+
+    /// With the next step, the label tells an operator and a reconciler how long to keep the response.
+    pub(super) fn raise_ttl(&mut self, ttl: Duration) {
+        self.label.iter_mut().for_each(|label| label.ttl = ttl.max(label.ttl));
     }
 
     /// For when the store has no room for that label. The steps must go on without it.

@@ -22,7 +22,7 @@ pub(crate) async fn try_once(attempt: &Attempt) -> Result<bool, StoreError> {
         }
         let write =
             StepWrite::new(attempt.number(), number, attempt.cipher().encrypt_steps(steps)?);
-        match attempt.store().save_steps(&attempt.step_claim(), &write).await {
+        match attempt.store().save_steps(&attempt.write_claim(), &write).await {
             Ok(receipt) if receipt.applied() => attempt.state().steps.note_saved(number),
             Ok(_) => {
                 attempt.state().steps.settle();

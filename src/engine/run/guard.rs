@@ -143,6 +143,10 @@ impl Run {
         let mut state = attempt.state();
         if state.commit() == Commit::Done || !attempt.is_protected() {
             state.close();
+            drop(state);
+            if attempt.is_protected() {
+                attempt.count_saved(0);
+            }
             self.state = State::Ended;
             return;
         }

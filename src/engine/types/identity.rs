@@ -8,6 +8,8 @@ use crate::format::{Fingerprint, Label, RecordId};
 
 pub(crate) struct Identity {
     pub(crate) workspace: WorkspaceTag,
+    /// Whose share of the store it takes: the workspace's, or that of one of its tenants.
+    pub(crate) tenant: WorkspaceTag,
     pub(crate) id: RecordId,
     /// The id that format version 1 may have given this request, if that is another.
     pub(crate) former_id: Option<Box<RecordId>>,
@@ -20,7 +22,15 @@ pub(crate) struct Identity {
 
 impl Identity {
     pub(crate) fn new(workspace: WorkspaceTag, id: RecordId, fingerprint: Fingerprint) -> Self {
-        Self { workspace, id, former_id: None, fingerprint, is_sub_request: false, label: None }
+        Self {
+            workspace,
+            tenant: workspace,
+            id,
+            former_id: None,
+            fingerprint,
+            is_sub_request: false,
+            label: None,
+        }
     }
 }
 

@@ -62,6 +62,13 @@ pub(crate) struct Found {
     pub(crate) tag: WorkspaceTag,
 }
 
+impl Found {
+    /// Unlike `tag`, it tells apart the tenants of `per_header` and `per_host`.
+    pub(crate) fn tenant(&self) -> WorkspaceTag {
+        self.whole.as_ref().map_or(self.tag, |_| WorkspaceTag::of(&self.name))
+    }
+}
+
 impl Workspace {
     /// The value of type `T` that your authentication put in the request's extensions. It
     /// survives token rotation. If you authenticate in an axum extractor, use `Workspace::extractor`.

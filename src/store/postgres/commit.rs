@@ -123,7 +123,7 @@ impl Commit {
             for_claim(if may_call == Some(true) { &finish.call } else { &finish.update }, claim)
                 .bind(response.as_bytes())
                 .bind(claim.finished_millis() as i64)
-                .bind(claim.idle_millis() as i64);
+                .bind(claim.lease_millis() as i64);
         if let Some(row) = write.fetch_optional(&mut *connection).await.map_err(explain)? {
             return row.try_get(0).map_err(explain);
         }

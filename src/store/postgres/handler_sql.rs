@@ -42,7 +42,7 @@ impl HandlerSql {
     }
 
     pub(super) fn record_statement(&self, claim: &Claim, response: &StoredResponse) -> Statement {
-        let (kept, lease) = (claim.finished_millis(), claim.idle_millis());
+        let (kept, lease) = (claim.finished_millis(), claim.lease_millis());
         let Self { function, untrack, .. } = self;
         let sql = match self.untracks(claim) {
             true => format!(

@@ -258,10 +258,14 @@ impl<'a> Player<'_, 'a> {
         if is_late && answer.as_ref().is_none_or(Answer::is_failure) {
             return Ok(());
         }
-        state.status = answer.as_ref().map(|answer| answer.status);
+        let status = answer.as_ref().map(|answer| answer.status);
+        // A needless try that is told to come back changes nothing for a caller who has its answer.
+        if !self.is_answered || answer.as_ref().is_some_and(|it| !it.is_retryable()) {
+            state.status = status;
+        }
         let is_stuck = match code {
             Some("outcome_unknown" | "original_failed" | "response_not_stored") => true,
-            None => state.status == Some(StatusCode::PRECONDITION_FAILED),
+            None => status == Some(StatusCode::PRECONDITION_FAILED),
             Some(
                 "in_flight" | "store_unavailable" | "overloaded" | "request_unreadable"
                 | "workspace_full",

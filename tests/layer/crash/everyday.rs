@@ -30,7 +30,7 @@ impl IntoResponse for ApiError {
 
 impl From<&Rejection> for ApiError {
     fn from(rejection: &Rejection) -> Self {
-        Self(rejection.status(), rejection.detail().into())
+        Self(rejection.status(), rejection.to_string()) // It starts with the stable code.
     }
 }
 
@@ -53,7 +53,7 @@ fn layer(store: BoxStore) -> Result<IdempotencyLayer<BoxStore>, ConfigError> {
     let tenant = Workspace::from_fn(|head| Some(head.extensions.get::<TenantId>()?.0.to_string()));
     IdempotencyLayer::builder(store, tenant)
         .render_rejection(|rejection| Some(ApiError::from(rejection).render()))
-        .max_workspace_bytes(100 << 20) // One tenant cannot fill the store.
+        .max_workspace_bytes(100 << 20) // For each tenant, instance and TTL. Then it gets 429.
         .build()
 }
 

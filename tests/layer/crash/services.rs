@@ -247,3 +247,20 @@ async fn a_swallowed_rejection_counts_as_waiting_and_a_handlers_own_409_is_final
     };
     CrashTest::new(|world| serve(world, |it| it, taken)).run(request).await.unwrap();
 }
+
+#[tokio::test]
+async fn the_status_is_that_of_the_callers_final_answer() {
+    let handler = async |State(world): State<World>, attempt: Attempt| {
+        let key = attempt.derive_key("email");
+        tokio::spawn(async move {
+            sleep(Duration::from_secs(5)).await;
+            world.keyed_effect("email", key).await
+        });
+        StatusCode::ACCEPTED
+    };
+    let test = CrashTest::new(|world| serve(world, |it| it, handler));
+    test.check("accepted", |world| world.status() == Some(StatusCode::ACCEPTED))
+        .run(request)
+        .await
+        .unwrap();
+}

@@ -144,3 +144,12 @@ async fn the_client_waits_for_room() {
     let call = http::Request::post("/").header("tenant", "acme").body(String::new()).unwrap();
     assert_eq!((client.oneshot(call).await.unwrap().status().as_u16(), app.runs()), (200, 2));
 }
+
+#[tokio::test(start_paused = true)]
+async fn each_tenant_of_one_credential_has_its_own_share() {
+    let workspace = Workspace::single().per_header(HeaderName::from_static("tenant"));
+    let layer =
+        IdempotencyLayer::builder(ModelStore::default(), workspace).max_workspace_bytes(10_000);
+    let app = App::new(layer.build().unwrap(), async |_, _| "x".repeat(4000));
+    assert_eq!((room(&app, "greedy").await, room(&app, "quiet").await), (3, 3));
+}

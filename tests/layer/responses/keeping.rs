@@ -64,3 +64,17 @@ async fn a_step_keeps_the_record_through_a_crash() {
     app.send(post("k")).await.is("200 schedule#1");
     calls.are("schedule");
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_operators_answer_is_kept_as_long() {
+    let layer = builder().track_unfinished(MONTH).build().unwrap();
+    let (app, _) = shop(layer.clone(), async |_, attempt: Attempt, calls: Calls| {
+        attempt.keep_for(7 * DAY);
+        attempt.step_once("schedule", || calls.fail_if(true, "schedule")).await
+    });
+    app.send(post("k")).await.is("502 ");
+    let answer = tower_idempotency::admin::Finding::response(http::Response::new("scheduled"));
+    layer.admin().resolve(&unfinished(layer.store()).await, answer).await.unwrap();
+    advance(6 * DAY).await;
+    app.send(post("k")).await.is("200 scheduled (replay)");
+}

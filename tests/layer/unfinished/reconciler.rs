@@ -86,7 +86,10 @@ impl Bank {
             "fails" => Err(BROKEN),
             "panics" => std::panic::resume_unwind(Box::new("the bank's client has a bug")),
             "hangs" => pending().await,
-            "slow" => Ok(sleep(3 * SECOND).await).map(|()| "paid".to_owned()),
+            "slow" => {
+                sleep(3 * SECOND).await;
+                Ok("paid".to_owned())
+            }
             _ => Ok("paid".to_owned()),
         };
         let paid = attempt.step("transfer", transfer).await?;
