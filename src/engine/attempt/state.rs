@@ -85,13 +85,15 @@ pub(crate) enum Commit {
     None,
     Begun,
     /// The record with this hash is written, but its transaction may yet be rolled back.
-    Expected(u64),
+    Expected([u8; 8]),
     Done,
 }
 
 impl Commit {
     pub(crate) fn of(record: &StoredResponse) -> Self {
-        Self::Expected(foldhash::quality::FixedState::default().hash_one(record.as_bytes()))
+        Self::Expected(
+            foldhash::quality::FixedState::default().hash_one(record.as_bytes()).to_ne_bytes(),
+        )
     }
 
     pub(crate) fn is_unconfirmed(self) -> bool {
