@@ -193,8 +193,8 @@ impl<'a> Call<'a> {
 /// A completion's part of a shared script call.
 pub(super) struct Completion {
     key: Key,
-    guess: Vec<u8>,
-    finished: Vec<u8>,
+    guess: value::Encoded,
+    finished: value::Encoded,
     kept_millis: u64,
 }
 

@@ -5,6 +5,7 @@
 
 use bytes::{Buf, Bytes};
 use redis::Value;
+use smallvec::SmallVec;
 
 use crate::store::{
     Claim, ClaimOutcome, Fingerprint, Record, RecordId, RecordInfo, RecordState, StepWrite,
@@ -19,16 +20,23 @@ pub(super) const STEPS_AT: usize = 70;
 
 const FAR_MILLIS: u64 = 600_000;
 
+/// Only a label or a response takes an allocation.
+pub(super) type Encoded = SmallVec<[u8; 64]>;
+
 /// A first claim's value, and how many milliseconds its key lasts.
-pub(super) fn first(claim: &Claim) -> (Vec<u8>, i64) {
+pub(super) fn first(claim: &Claim) -> (Encoded, i64) {
     let (ttl, lease) = (claim.unfinished_millis() as i64, claim.lease_millis() as i64);
     let tail = [&(ttl - lease).to_be_bytes()[..], &numbered_label(claim)];
     (of_first_attempt(RUNNING, claim, tail), ttl.max(lease))
 }
 
-fn of_first_attempt(state: &[u8], claim: &Claim, tail: [&[u8]; 2]) -> Vec<u8> {
+fn of_first_attempt(state: &[u8], claim: &Claim, tail: [&[u8]; 2]) -> Encoded {
     let (owner, fingerprint) = (claim.owner().as_bytes(), claim.fingerprint().as_bytes());
-    [state, owner, fingerprint, &1_u32.to_be_bytes(), tail[0], tail[1]].concat()
+    let mut value = Encoded::with_capacity(HEAD_LEN + tail[0].len() + tail[1].len());
+    for part in [state, owner, fingerprint, &1_u32.to_be_bytes(), tail[0], tail[1]] {
+        value.extend_from_slice(part);
+    }
+    value
 }
 
 /// What a new record's value ends with.
@@ -37,7 +45,7 @@ pub(super) fn numbered_label(claim: &Claim) -> Vec<u8> {
 }
 
 /// A guess at the value of a first attempt, and the value that finishes the record.
-pub(super) fn completion(claim: &Claim, response: &StoredResponse) -> (Vec<u8>, Vec<u8>) {
+pub(super) fn completion(claim: &Claim, response: &StoredResponse) -> (Encoded, Encoded) {
     let guess = if claim.is_tracked() {
         of_first_attempt(RUNNING, claim, [&[], &[]])
     } else if claim.ttl_millis() >= FAR_MILLIS + 2 * claim.lease_millis() {
@@ -45,13 +53,13 @@ pub(super) fn completion(claim: &Claim, response: &StoredResponse) -> (Vec<u8>, 
         // record outlasts that by far, it needs no grace, and the script need not read the clock.
         first(claim).0
     } else {
-        b"no guess".into()
+        Encoded::from_slice(b"no guess")
     };
     (guess, last(claim, response))
 }
 
 /// The value of a record that its first attempt has finished.
-pub(super) fn last(claim: &Claim, response: &StoredResponse) -> Vec<u8> {
+pub(super) fn last(claim: &Claim, response: &StoredResponse) -> Encoded {
     of_first_attempt(FINISHED, claim, [response.as_bytes(), &[]])
 }
 
