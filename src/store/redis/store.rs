@@ -24,6 +24,9 @@ use crate::{
 /// theirs. The store recovers by itself from a restart, a moved slot and a failover. Clones share
 /// their connections.
 ///
+/// From Redis 8.4 and Valkey 8.1, a request with no step or renewal runs no script. Its record may
+/// then outlast its TTL by the time that its two calls were under way.
+///
 /// Records are only as durable as the server: it needs `appendonly yes` and
 /// `maxmemory-policy noeviction`, and a failover loses what was
 /// [not yet replicated](super::RedisStoreBuilder::wait_for_replicas).
