@@ -47,6 +47,7 @@ type Result<T> = std::result::Result<T, StoreError>;
 /// - A handler's own transaction, as in a SQL store's `step` or `commit`, works only for a record in that
 ///   database. For one in the other store it fails, and says so.
 /// - With encryption, turn tracking on or off only before or after the move.
+/// - If a claim reaches a store a second time, over a lease late, it can let an overtaken attempt write again.
 /// - The command-line tool takes one store at a time.
 #[derive(Clone, Debug)]
 pub struct MovingStore {
