@@ -19,6 +19,8 @@ mod claim;
 mod connect;
 mod contract;
 mod error;
+#[cfg(any(feature = "postgres-core", feature = "redis-core"))]
+mod gather;
 mod health;
 mod listing;
 mod memory;

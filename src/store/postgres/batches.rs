@@ -2,21 +2,20 @@
 
 use std::{collections::BTreeMap, iter, sync::Arc, time::Duration};
 
-use futures_util::{FutureExt, future::join_all};
+use futures_util::future::join_all;
 use tokio::{
-    sync::{Semaphore, oneshot},
-    time::{Instant, sleep, timeout, timeout_at},
+    sync::Semaphore,
+    time::{Instant, timeout, timeout_at},
 };
 
 use super::{
     calls::{Calls, Replies},
-    connections::first,
     database::{Database, Limit, LockWait},
     failure::{copy, unavailable},
     statements::Statements,
 };
 use crate::store::{
-    ClaimOutcome, Record, RecordId, StoreError,
+    ClaimOutcome, RecordId, StoreError,
     sql::{
         Call,
         batch::{Job, Priority, Sink},
@@ -25,9 +24,6 @@ use crate::store::{
 
 /// The next batch waits no longer than this for one that met a lock or a silent connection.
 const MAX_HOLDUP: Duration = Duration::from_millis(100);
-
-/// How long a lookup that has been sent may go on after its caller has given up.
-const UNWANTED_LOOKUP: Duration = Duration::from_millis(500);
 
 pub(super) enum Reply {
     Claimed(ClaimOutcome),
@@ -106,31 +102,8 @@ impl Writer {
     }
 
     /// Waits for a connection, so that calls which are given up meanwhile can be left out.
-    async fn reserve(&self, limit: Limit) -> Result<Calls<'_>, StoreError> {
+    pub(super) async fn reserve(&self, limit: Limit) -> Result<Calls<'_>, StoreError> {
         Ok(Calls { reserved: Some(self.database.borrow(limit).await?), ..self.calls(limit) })
-    }
-
-    /// Runs in a task, because a statement that is dropped costs its connection. After a stall, each
-    /// lookup in the backlog gets its turn just as its caller gives up, and would close them all.
-    pub(super) async fn lookup(
-        self: Arc<Self>,
-        id: RecordId,
-        limit: Limit,
-    ) -> Result<Option<Record>, StoreError> {
-        let (mut caller, answer) = oneshot::channel();
-        tokio::spawn(async move {
-            let mut give_up = async |after| {
-                caller.closed().await;
-                sleep(after).await;
-                unavailable("the call was given up")
-            };
-            let record = match first(self.reserve(limit), give_up(Duration::ZERO).map(Err)).await {
-                Ok(mut calls) => first(calls.lookup(&id), give_up(UNWANTED_LOOKUP).map(Err)).await,
-                Err(error) => Err(error),
-            };
-            let _ = caller.send(record);
-        });
-        answer.await.unwrap_or_else(|_| Err(unavailable("the call was cut off")))
     }
 
     async fn send_kind(self: &Arc<Self>, mut jobs: Vec<Job<Self>>) {

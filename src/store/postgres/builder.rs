@@ -12,6 +12,7 @@ use super::{
     database::{Database, Limit},
     failure::classify,
     handler_sql::HandlerSql,
+    lookups::Lookups,
     schema, server,
     statements::Statements,
     store::{Inner, PostgresStore},
@@ -212,6 +213,7 @@ impl PostgresStoreBuilder {
         let commit = Commit::new(&table);
         Ok(PostgresStore(Arc::new(Inner {
             writes: Batcher::new(writer.clone()),
+            lookups: Lookups::new(writer.clone()),
             renewals: Batcher::new(renewal_writer.clone()),
             writer,
             renewal_writer,

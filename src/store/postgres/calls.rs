@@ -17,6 +17,8 @@ use crate::store::{
 /// A reply for each call of a batch. `None` means that the call must be made again, alone.
 pub(super) type Replies<T> = Result<Vec<Option<T>>, StoreError>;
 
+pub(super) type Found = Result<Option<Record>, StoreError>;
+
 /// The statements that one batch, or one call, sends within its limit.
 pub(super) struct Calls<'a> {
     pub(super) database: &'a Database,
@@ -175,9 +177,18 @@ impl<'a> Calls<'a> {
         self.receipts(&self.statements.lapses, &[ids, owners, NumberArray(graces)]).await
     }
 
-    pub(super) async fn lookup(&mut self, id: &RecordId) -> Result<Option<Record>, StoreError> {
-        let row = self.find(&self.statements.lookup, &[Bytes(id.as_bytes())]).await?;
-        row.map(|row| Ok(record(&row)?.with_steps(steps(&row, 4)?))).transpose()
+    /// A row that cannot be read fails only its own lookup.
+    pub(super) async fn lookups(&mut self, ids: &[RecordId]) -> Result<Vec<Found>, StoreError> {
+        let arguments = [BytesArray(ids.iter().map(|id| &id.as_bytes()[..]).collect())];
+        let rows = self.run(&self.statements.lookups, &arguments).await;
+        let rows = rows.map_err(|error| error.with_may_have_applied(false))?;
+        let find = |id: &RecordId| {
+            let row = rows
+                .iter()
+                .find(|row| row.try_get::<Vec<u8>, _>(5).is_ok_and(|it| it == id.as_bytes()));
+            row.map(|row| Ok(record(row)?.with_steps(steps(row, 4)?))).transpose()
+        };
+        Ok(ids.iter().map(find).collect())
     }
 
     pub(super) async fn forget(&mut self, id: &RecordId) -> Result<bool, StoreError> {

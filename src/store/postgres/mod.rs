@@ -9,6 +9,7 @@ mod database;
 mod failure;
 mod handler_sql;
 mod index;
+mod lookups;
 mod schema;
 mod server;
 mod statements;

@@ -44,7 +44,7 @@ pub(super) struct Statements {
     pub(super) step_writes: Query,
     pub(super) releases: Query,
     pub(super) lapses: Query,
-    pub(super) lookup: Query,
+    pub(super) lookups: Query,
     pub(super) forget: Query,
     pub(super) sweep: Query,
 }
@@ -91,9 +91,9 @@ impl Statements {
             step_writes: Query { has_responses: true, ..no_prelude(&step_writes()) },
             releases: sql(RELEASES),
             lapses: sql(&lapses()),
-            lookup: sql(&format!(
-                r#"SELECT fingerprint, attempt, {IS_RUNNING}, response, {steps}
-                FROM "idempotency_records" WHERE id = $1 AND {is_live}"#
+            lookups: sql(&format!(
+                r#"SELECT fingerprint, attempt, {IS_RUNNING}, response, {steps}, id
+                FROM "idempotency_records" WHERE id = ANY ($1) AND {is_live}"#
             )),
             forget: sql(&format!(
                 r#"DELETE FROM "idempotency_records" WHERE id = $1 RETURNING {is_live}"#

@@ -7,6 +7,7 @@ use super::{
     commit::{self, Written},
     database::Limit,
     handler_sql, index,
+    lookups::Lookups,
 };
 use crate::store::{
     Claim, ClaimOutcome, Health, IdempotencyStore, Page, Receipt, Record, RecordId, RecordInfo,
@@ -50,7 +51,8 @@ pub struct PostgresStore(pub(super) Arc<Inner>);
 pub(super) struct Inner {
     pub(super) writer: Arc<Writer>,
     pub(super) writes: Arc<Batcher<Writer>>,
-    /// The same, on connections of their own.
+    pub(super) lookups: Lookups,
+    /// The writer and its batches again, on connections of their own.
     pub(super) renewal_writer: Arc<Writer>,
     pub(super) renewals: Arc<Batcher<Writer>>,
     pub(super) commit: commit::Commit,
@@ -146,7 +148,7 @@ impl IdempotencyStore for PostgresStore {
     }
 
     async fn lookup(&self, id: &RecordId) -> Result<Option<Record>, StoreError> {
-        self.0.writer.clone().lookup(*id, Limit::after(Claim::DEFAULT_TIMEOUT)).await
+        self.0.lookups.find(*id).await
     }
 
     async fn forget(&self, id: &RecordId) -> Result<bool, StoreError> {

@@ -10,9 +10,11 @@ use super::{
     call::{self, Completion},
     connection::Connection,
     error::{self, Failure},
+};
+use crate::store::{
+    StoreErrorKind,
     gather::{Gather, Gathered},
 };
-use crate::store::StoreErrorKind;
 
 /// A call stays well below the lowest limit that a server can have on a command.
 pub(super) const MAX_BYTES: usize = 16 << 10;

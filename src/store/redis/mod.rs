@@ -5,7 +5,6 @@ mod connection;
 mod deliver;
 mod dial;
 mod error;
-mod gather;
 mod health;
 mod late_claims;
 mod node;

@@ -8,11 +8,8 @@ use std::{iter, sync::Arc, time::Duration};
 use redis::{Cmd, Pipeline, RedisError, Value};
 use tokio::sync::oneshot;
 
-use super::{
-    connection::Connection,
-    error::Failure,
-    gather::{Gather, Gathered},
-};
+use super::{connection::Connection, error::Failure};
+use crate::store::gather::{Gather, Gathered};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Replication {
