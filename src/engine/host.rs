@@ -81,10 +81,6 @@ impl Engine {
         self.store.has_leases
     }
 
-    pub(crate) fn calls_under_way(&self) -> usize {
-        self.store.gate.under_way()
-    }
-
     /// Whether each replay has a buffer of its own.
     pub(crate) fn copies_replays(&self) -> bool {
         self.has_shared_store() || self.settings.cipher.has_keyring()

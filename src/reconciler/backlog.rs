@@ -35,10 +35,6 @@ impl Backlog {
         }
     }
 
-    pub(super) fn running(&self) -> usize {
-        self.running.len()
-    }
-
     pub(super) fn is_done(&self) -> bool {
         self.queues.is_empty() && self.running.is_empty()
     }

@@ -59,7 +59,7 @@ use crate::{
 ///
 /// A scan is followed by a rest ten times as long, and instances take turns at one that is long. So on Redis,
 /// which must look at every record, a million records make a round last about a minute. An instance
-/// starts about 500 tries a second, or 35 while requests keep the store busy.
+/// starts 40 to 500 tries a second, and the fewer the longer they take.
 #[must_use = "call `run` or `run_once`"]
 pub struct Reconciler<Of> {
     host: Of,

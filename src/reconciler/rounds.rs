@@ -33,10 +33,10 @@ use crate::{
 const PAGE: usize = 200;
 /// After a scan the store gets a rest that is this many times as long.
 const REST: u32 = 10;
-/// The time between two starts, and how much is added while requests are waiting for the store. A SQL store
-/// commits each resume alone, in the time that it needs for a whole batch of requests.
-const PACE: Duration = Duration::from_millis(1);
-const GIVE_WAY: Duration = Duration::from_millis(25);
+/// Two starts are as far apart as the last try took, within these bounds. So the reconciler slows down as the
+/// store gets busy. A SQL store commits each resume alone, in the time of a whole batch of requests.
+const QUICKEST_PACE: Duration = Duration::from_millis(1);
+const SLOWEST_PACE: Duration = Duration::from_millis(25);
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What [one round](super::Reconciler::run_once) has done.
@@ -72,6 +72,7 @@ pub(super) struct Rounds {
     backlog: Mutex<Backlog>,
     backlog_changed: Notify,
     round: Mutex<Round>,
+    last_try_took: Mutex<Duration>,
 }
 
 /// What a scan has found so far.
@@ -87,8 +88,8 @@ struct Findings {
 impl Rounds {
     pub(super) fn new(policy: Policy, engine: Engine, store: BoxStore) -> Arc<Self> {
         let backlog = Mutex::new(Backlog::new(policy.concurrency));
-        let (backlog_changed, round) = Default::default();
-        Arc::new(Self { policy, engine, store, backlog, backlog_changed, round })
+        let (backlog_changed, round, last_try_took) = Default::default();
+        Arc::new(Self { policy, engine, store, backlog, backlog_changed, round, last_try_took })
     }
 
     pub(super) async fn run_once(self: Arc<Self>) -> Result<Round, StoreError> {
@@ -226,12 +227,12 @@ impl Rounds {
                 self.backlog_changed.notified().await;
                 continue;
             };
-            let place = Place(self.clone(), id);
-            tokio::spawn(async move { place.0.settle(&id).await.inspect(|it| place.note(*it)) });
-            sleep(PACE).await;
-            if self.engine.calls_under_way() > lock(&self.backlog).running() {
-                sleep(GIVE_WAY).await;
-            }
+            let place = Place { rounds: self.clone(), id, started: Instant::now() };
+            tokio::spawn(
+                async move { place.rounds.settle(&id).await.inspect(|it| place.note(*it)) },
+            );
+            let pace = *lock(&self.last_try_took);
+            sleep(pace.clamp(QUICKEST_PACE, SLOWEST_PACE)).await;
         }
     }
 
@@ -260,11 +261,15 @@ impl Rounds {
 }
 
 /// A record's place among those that run, until this is dropped.
-struct Place(Arc<Rounds>, RecordId);
+struct Place {
+    rounds: Arc<Rounds>,
+    id: RecordId,
+    started: Instant,
+}
 
 impl Place {
     fn note(&self, tried: Tried) {
-        let round = &mut *lock(&self.0.round);
+        let round = &mut *lock(&self.rounds.round);
         let (count, outcome) = match tried {
             Tried::Finished => (&mut round.settled, "finished"),
             Tried::Freed => (&mut round.settled, "freed"),
@@ -275,14 +280,15 @@ impl Place {
             Tried::NotStarted => return,
         };
         *count += 1;
-        telemetry::reconciled(&self.1, outcome);
+        telemetry::reconciled(&self.id, outcome);
     }
 }
 
 impl Drop for Place {
     fn drop(&mut self) {
-        lock(&self.0.backlog).end(&self.1);
-        self.0.backlog_changed.notify_one();
+        *lock(&self.rounds.last_try_took) = self.started.elapsed();
+        lock(&self.rounds.backlog).end(&self.id);
+        self.rounds.backlog_changed.notify_one();
     }
 }
 

@@ -177,10 +177,6 @@ impl Gate {
         has_ration
     }
 
-    pub(crate) fn under_way(&self) -> usize {
-        lock(&self.inner).under_way
-    }
-
     pub(crate) fn is_silent(&self) -> bool {
         lock(&self.inner).state == State::Silent
     }
