@@ -1,8 +1,7 @@
 //! What the service under test sees of everything outside itself.
 
-use std::{any::TypeId, fmt, io, panic::Location, sync::Arc, time::Duration};
+use std::{any::TypeId, fmt, io, panic::Location, pin::Pin, sync::Arc, time::Duration};
 
-use futures_util::future::BoxFuture;
 use http::StatusCode;
 
 use super::{
@@ -10,6 +9,9 @@ use super::{
     store::StageStore,
 };
 use crate::store::BoxStore;
+
+/// It borrows nothing, so a closure can return it.
+type Call<T> = Pin<Box<dyn Future<Output = Result<T, EffectError>> + Send>>;
 
 /// For how many calls a provider stays down.
 pub(super) const OUTAGE_CALLS: u32 = 10;
@@ -49,7 +51,7 @@ impl World {
     ///
     /// In some histories. As with a real provider, the effect may have happened all the same.
     #[track_caller]
-    pub fn effect(&self, name: impl AsRef<str>) -> BoxFuture<'static, Result<(), EffectError>> {
+    pub fn effect(&self, name: impl AsRef<str>) -> Call<()> {
         self.call(name.as_ref(), None, |_| ())
     }
 
@@ -60,11 +62,7 @@ impl World {
     ///
     /// As [`effect`](Self::effect), and always once the key is [void](Self::void).
     #[track_caller]
-    pub fn keyed_effect(
-        &self,
-        name: impl AsRef<str>,
-        key: impl AsRef<str>,
-    ) -> BoxFuture<'static, Result<(), EffectError>> {
+    pub fn keyed_effect(&self, name: impl AsRef<str>, key: impl AsRef<str>) -> Call<()> {
         self.call(name.as_ref(), Some(key.as_ref().into()), |_| ())
     }
 
@@ -75,7 +73,7 @@ impl World {
     ///
     /// As [`effect`](Self::effect).
     #[track_caller]
-    pub fn void(&self, key: impl AsRef<str>) -> BoxFuture<'static, Result<bool, EffectError>> {
+    pub fn void(&self, key: impl AsRef<str>) -> Call<bool> {
         let key = key.as_ref().to_owned();
         self.call("void", Some(format!("void {key}")), move |state| {
             let is_in_time = !state.effects.iter().any(|effect| effect.key.as_ref() == Some(&key));
@@ -116,7 +114,7 @@ impl World {
         name: &str,
         key: Option<String>,
         answer: impl FnOnce(&mut State) -> T + Send + 'static,
-    ) -> BoxFuture<'static, Result<T, EffectError>> {
+    ) -> Call<T> {
         let (Self { stage, instance }, name) = (self.clone(), name.to_owned());
         let location = Location::caller();
         Box::pin(async move {
