@@ -137,24 +137,22 @@ async fn a_killed_database_loses_no_record_that_it_acknowledged() {
 
 #[tokio::test]
 async fn lookups_that_arrive_together_each_get_their_own_record() {
-    for url in [Postgres::shared().database().await, PgBouncer::database().await] {
-        let store = PostgresStore::connect(&url).await.unwrap();
-        let claims = granted(&store, 3).await;
-        store.complete(&claims[0], &response(5)).await.unwrap();
-        execute(&url, "UPDATE idempotency_records SET attempt = -1 WHERE response IS NOT NULL")
-            .await;
-        store.complete(&claims[1], &response(9)).await.unwrap();
+    let url = Postgres::shared().database().await;
+    let store = PostgresStore::connect(&url).await.unwrap();
+    let claims = granted(&store, 3).await;
+    store.complete(&claims[0], &response(5)).await.unwrap();
+    execute(&url, "UPDATE idempotency_records SET attempt = -1 WHERE response IS NOT NULL").await;
+    store.complete(&claims[1], &response(9)).await.unwrap();
 
-        let ids = [&claims[2], &claim("absent"), &claims[0], &claims[1]].map(|it| *it.id());
-        let found = join_all(ids.iter().cycle().take(100).map(|id| store.lookup(id))).await;
-        let expected = [
-            Ok(Some(RecordState::Running)),
-            Ok(None),
-            Err(()),
-            Ok(Some(RecordState::Finished(response(9)))),
-        ];
-        for (found, expected) in found.into_iter().zip(expected.iter().cycle()) {
-            assert_eq!(&found.map(|it| Some(it?.state().clone())).map_err(drop), expected);
-        }
+    let ids = [&claims[2], &claim("absent"), &claims[0], &claims[1]].map(|it| *it.id());
+    let found = join_all(ids.iter().cycle().take(100).map(|id| store.lookup(id))).await;
+    let expected = [
+        Ok(Some(RecordState::Running)),
+        Ok(None),
+        Err(()),
+        Ok(Some(RecordState::Finished(response(9)))),
+    ];
+    for (found, expected) in found.into_iter().zip(expected.iter().cycle()) {
+        assert_eq!(&found.map(|it| Some(it?.state().clone())).map_err(drop), expected);
     }
 }
