@@ -1,8 +1,6 @@
 //! A request that has a live attempt keeps it, and one claim, through every layer.
 
-use axum::{
-    Router, extract::Request, middleware::map_request, response::Response, routing::post as route,
-};
+use axum::{extract::Request, middleware::map_request, response::Response};
 use tower::ServiceExt;
 use tower_idempotency::{
     Attempt, IdempotencyLayer, IdempotencyStore, MemoryStore, OnFailure, Runner, Workspace,
@@ -101,6 +99,8 @@ async fn two_clones_with_a_rewrite_between_them_keep_one_record() {
 #[cfg(feature = "metrics")]
 #[tokio::test]
 async fn a_key_that_no_layer_has_seen_is_logged_although_the_attempt_is_optional() {
+    use axum::{Router, routing::post as route};
+
     let telemetry = Telemetry::install(tracing::Level::ERROR);
     let handler = async |attempt: Option<Attempt>| attempt.is_some().to_string();
     let router = Router::new().route("/early", route(handler)).layer(layer(MemoryStore::new()));
