@@ -163,7 +163,11 @@ pub(crate) fn on_paused_time<T>(seed: u64, play: impl AsyncFnOnce(Rng) -> T) -> 
     fastrand::seed(seed);
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
-    runtime.unwrap().block_on(play(Rng::with_seed(seed)))
+    runtime.unwrap().block_on(async {
+        // A label's time follows the paused clock only while that is ahead of the real one.
+        tokio::time::advance(Duration::from_secs(86_400)).await;
+        play(Rng::with_seed(seed)).await
+    })
 }
 
 /// Runs `play` on paused time, in the world that `seed` gives.
