@@ -178,15 +178,19 @@ impl<'a> Calls<'a> {
     }
 
     /// A row that cannot be read fails only its own lookup.
-    pub(super) async fn lookups(&mut self, ids: &[RecordId]) -> Result<Vec<Found>, StoreError> {
-        let arguments = [BytesArray(ids.iter().map(|id| &id.as_bytes()[..]).collect())];
+    pub(super) async fn lookups(&mut self, ids: &[RecordId]) -> Replies<Found> {
+        let is_shared = Flag(ids.len() > 1);
+        let arguments = [BytesArray(ids.iter().map(|id| &id.as_bytes()[..]).collect()), is_shared];
         let rows = self.run(&self.statements.lookups, &arguments).await;
         let rows = rows.map_err(|error| error.with_may_have_applied(false))?;
         let find = |id: &RecordId| {
             let row = rows
                 .iter()
                 .find(|row| row.try_get::<Vec<u8>, _>(5).is_ok_and(|it| it == id.as_bytes()));
-            row.map(|row| Ok(record(row)?.with_steps(steps(row, 4)?))).transpose()
+            if row.is_some_and(|row| row.try_get(6).unwrap_or(true)) {
+                return None;
+            }
+            Some(row.map(|row| Ok(record(row)?.with_steps(steps(row, 4)?))).transpose())
         };
         Ok(ids.iter().map(find).collect())
     }

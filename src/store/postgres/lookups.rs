@@ -9,21 +9,20 @@ use tokio::{sync::oneshot, time::sleep};
 
 use super::{
     batches::Writer,
+    calls::Found,
     connections::first,
     database::Limit,
     failure::{copy, unavailable},
 };
-use crate::store::{
-    Claim, Record, RecordId, StoreError,
-    gather::{Gather, Gathered},
-};
+use crate::store::{Claim, RecordId, StoreError, gather::Gather};
 
 const MAX_LOOKUPS: usize = 64;
 
 /// How long a statement that has been sent may go on after its callers have given up.
 const UNWANTED: Duration = Duration::from_millis(500);
 
-type Waiting = (RecordId, oneshot::Sender<Result<Option<Record>, StoreError>>);
+/// The answer is `None` if the record is too large to share a statement.
+type Waiting = (RecordId, oneshot::Sender<Option<Found>>);
 
 pub(super) struct Lookups {
     writer: Arc<Writer>,
@@ -35,19 +34,26 @@ impl Lookups {
         Self { writer, next: Gather::new(MAX_LOOKUPS) }
     }
 
-    pub(super) async fn find(&self, id: RecordId) -> Result<Option<Record>, StoreError> {
+    pub(super) async fn find(&self, id: RecordId) -> Found {
         let (caller, answer) = oneshot::channel();
         if let Some(gathered) = self.next.push((id, caller)) {
-            tokio::spawn(send(self.writer.clone(), gathered));
+            let writer = self.writer.clone();
+            tokio::spawn(async move { send(writer, gathered.close().await).await });
         }
-        answer.await.unwrap_or_else(|_| Err(unavailable("the call was cut off")))
+        let mut answer = answer.await;
+        if matches!(answer, Ok(None)) {
+            let (caller, alone) = oneshot::channel();
+            tokio::spawn(send(self.writer.clone(), vec![(id, caller)]));
+            answer = alone.await;
+        }
+        answer.ok().flatten().unwrap_or_else(|| Err(unavailable("the call was cut off")))
     }
 }
 
 /// Runs in a task, because a statement that is dropped costs its connection. After a stall, each
 /// lookup in the backlog gets its turn just as its caller gives up, and would close them all.
-async fn send(writer: Arc<Writer>, gathered: Gathered<Waiting>) {
-    let (ids, mut callers): (Vec<_>, Vec<_>) = gathered.close().await.into_iter().unzip();
+async fn send(writer: Arc<Writer>, lookups: Vec<Waiting>) {
+    let (ids, mut callers): (Vec<_>, Vec<_>) = lookups.into_iter().unzip();
     let reserve = writer.reserve(Limit::after(Claim::DEFAULT_TIMEOUT));
     let found = match first(reserve, give_up(&mut callers, Duration::ZERO).map(Err)).await {
         Ok(mut calls) => first(calls.lookups(&ids), give_up(&mut callers, UNWANTED).map(Err)).await,
@@ -59,8 +65,8 @@ async fn send(writer: Arc<Writer>, gathered: Gathered<Waiting>) {
         }
         Err(error) => {
             let last = callers.pop();
-            callers.into_iter().for_each(|caller| drop(caller.send(Err(copy(&error)))));
-            let _ = last.map(|caller| caller.send(Err(error)));
+            callers.into_iter().for_each(|caller| drop(caller.send(Some(Err(copy(&error))))));
+            let _ = last.map(|caller| caller.send(Some(Err(error))));
         }
     }
 }

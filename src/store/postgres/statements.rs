@@ -22,7 +22,7 @@ pub(super) const IS_RUNNING: &str =
 
 const NO_STEPS: &str = "NULL::bytea";
 
-/// A larger response is fetched by a call of its own, so that it does not hold up a batch.
+/// A larger record is fetched by a call of its own, so that it does not hold up a batch.
 const MAX_BATCHED_REPLAY: usize = 32 << 10;
 
 /// The statements that tracking changes. Those of a tracked claim take its label last.
@@ -59,6 +59,9 @@ impl Statements {
         };
         let no_prelude = |text: &str| Query { can_skip_prelude: true, ..sql(text) };
         let (is_live, steps) = (is_live(), steps(has_steps));
+        let is_left_out = format!(
+            "($2 AND coalesce(octet_length(response), octet_length({steps}), 0) > {MAX_BATCHED_REPLAY})"
+        );
         // Gives the id, but first makes the settings that a prelude would have made. The server works
         // out a function's arguments before it calls the function.
         let quick_id = "CASE WHEN set_config('search_path', 'SEARCH_PATH', true)
@@ -91,8 +94,11 @@ impl Statements {
             step_writes: Query { has_responses: true, ..no_prelude(&step_writes()) },
             releases: sql(RELEASES),
             lapses: sql(&lapses()),
+            // With `$2`, a large record is only reported. The server knows a value's length without
+            // reading the value.
             lookups: sql(&format!(
-                r#"SELECT fingerprint, attempt, {IS_RUNNING}, response, {steps}, id
+                r#"SELECT fingerprint, attempt, {IS_RUNNING}, CASE WHEN NOT {is_left_out} THEN response END,
+                    CASE WHEN NOT {is_left_out} THEN {steps} END, id, {is_left_out}
                 FROM "idempotency_records" WHERE id = ANY ($1) AND {is_live}"#
             )),
             forget: sql(&format!(

@@ -1,9 +1,11 @@
 //! Calls that share a statement. On one thread, up to 32 calls made together form one batch.
 
-use futures_util::future::join_all;
+use std::pin::pin;
+
+use futures_util::future::{Either, join_all, select};
 use tower_idempotency::{
     IdempotencyStore, PostgresStore,
-    store::{Claim, ClaimOutcome, RecordState, StoredResponse},
+    store::{Claim, ClaimOutcome, RecordState, StepWrite, StoredResponse, StoredSteps},
 };
 
 use crate::{harness::*, support::*};
@@ -154,5 +156,26 @@ async fn lookups_that_arrive_together_each_get_their_own_record() {
     ];
     for (found, expected) in found.into_iter().zip(expected.iter().cycle()) {
         assert_eq!(&found.map(|it| Some(it?.state().clone())).map_err(drop), expected);
+    }
+}
+
+#[tokio::test]
+async fn a_lookup_does_not_wait_for_anothers_large_response_or_steps() {
+    let store = PostgresStore::connect(&Postgres::shared().database().await).await.unwrap();
+    let (claims, absent) = (granted(&store, 2).await, claim("absent"));
+    let steps = StoredSteps::from_bytes(vec![7; 1 << 20]);
+    store.complete(&claims[0], &response(1 << 20)).await.unwrap();
+    store.save_steps(&claims[1], &StepWrite::new(1, 1, steps.clone())).await.unwrap();
+
+    let expected =
+        [(RecordState::Finished(response(1 << 20)), None), (RecordState::Running, Some(&steps))];
+    for (claim, (state, steps)) in claims.iter().zip(expected) {
+        let (large, small) = (pin!(store.lookup(claim.id())), pin!(store.lookup(absent.id())));
+        let Either::Right((found, large)) = select(large, small).await else {
+            panic!("the large record came first");
+        };
+        assert!(found.unwrap().is_none());
+        let large = large.await.unwrap().unwrap();
+        assert!(*large.state() == state && large.steps() == steps);
     }
 }
