@@ -38,6 +38,7 @@ use crate::{
 /// With reqwest, a 2xx whose length is known and at most 1 MiB is read before you get it. If it breaks, that
 /// counts as a connection error. If no retry then succeeds, you get that 2xx, and reading its body fails. Any
 /// other body streams, as does one that outlasts the attempt's timeout, or that reqwest decompresses.
+/// After a [missed redirect](#redirects), this retry can run the handler again, as any other can.
 ///
 /// An `http::Response` keeps the inner service's type of body, which cannot be read and put back. So read
 /// it inside this layer, where a break is the inner service's error:
