@@ -12,7 +12,7 @@ use crate::{
     store::{
         BoxStore, Change, Claim, ClaimOutcome, Health, IdempotencyStore, Owner, Page, Receipt,
         Record, RecordId, RecordInfo, RecordState, Resolution, StepWrite, StoreError,
-        StoredResponse, listing::bad_cursor,
+        StoreErrorKind, StoredResponse, listing::bad_cursor,
     },
 };
 
@@ -25,10 +25,10 @@ type Result<T> = std::result::Result<T, StoreError>;
 ///
 /// | Stage | The layer's store | New keys go to |
 /// |---|---|---|
-/// | 1 | `old` | `old` |
-/// | 2 | [`MovingStore::prepare(old, new)`](Self::prepare) | `old` |
-/// | 3 | [`MovingStore::switch(old, new)`](Self::switch) | `new` |
-/// | 4 | `new`, once `old` has no live record | `new` |
+/// | 0 | `old` | `old` |
+/// | 1 | [`MovingStore::prepare(old, new)`](Self::prepare) | `old` |
+/// | 2 | [`MovingStore::switch(old, new)`](Self::switch) | `new` |
+/// | 3 | `new`, once `old` has no live record | `new` |
 ///
 /// ```
 /// use tower_idempotency::{BoxStore, IdempotencyLayer, Workspace, store::MovingStore};
@@ -36,13 +36,15 @@ type Result<T> = std::result::Result<T, StoreError>;
 /// # #[tokio::main] async fn main() -> Result<(), tower_idempotency::store::StoreError> {
 /// # let (old_url, new_url) = ("memory", "memory");
 /// let (old, new) = (BoxStore::connect(old_url).await?, BoxStore::connect(new_url).await?);
-/// let layer = IdempotencyLayer::new(MovingStore::prepare(old, new), Workspace::credentials());
+/// let store = BoxStore::new(MovingStore::prepare(old, new));
+/// let layer = IdempotencyLayer::new(store, Workspace::credentials());
 /// # Ok(()) }
 /// ```
 ///
 /// # Caveats
 ///
 /// - A first request makes one more call, a read. While either store is down, new keys are refused.
+/// - While `prepare` and `switch` both serve, duplicates that race may all get `in_flight`. A retry then runs.
 /// - The two must be different stores, and able to [resolve](IdempotencyStore::resolve) records.
 /// - A handler's own transaction, as in a SQL store's `step` or `commit`, works only for a record in that
 ///   database. For one in the other store it fails, and says so.
@@ -88,10 +90,15 @@ impl MovingStore {
     /// and returns that record.
     async fn give_way(&self, side: Side, claim: &Claim) -> Result<Option<Record>> {
         let rival = self.on(side.other()).lookup(claim.id()).await;
+        // Only its owner can renew a record, so this tells a rival from the claim's own.
+        let is_own = matches!(&rival, Ok(Some(it)) if *it.state() == RecordState::Running && it.attempt() == 1)
+            && self.on(side.other()).renew(claim).await.is_ok_and(|it| it.applied());
         if !matches!(rival, Ok(None)) {
             self.give_back(side, claim).await?;
         }
-        rival.map_err(|error| error.with_may_have_applied(false))
+        let same =
+            || StoreError::new(StoreErrorKind::Misconfigured, "old and new are the same store");
+        if is_own { Err(same()) } else { rival }.map_err(|error| error.with_may_have_applied(false))
     }
 
     /// Claims a record that only `side` has been seen to have.

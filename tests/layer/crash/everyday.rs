@@ -53,7 +53,7 @@ fn layer(store: BoxStore) -> Result<IdempotencyLayer<BoxStore>, ConfigError> {
     let tenant = Workspace::from_fn(|head| Some(head.extensions.get::<TenantId>()?.0.to_string()));
     IdempotencyLayer::builder(store, tenant)
         .render_rejection(|rejection| Some(ApiError::from(rejection).render()))
-        .max_workspace_bytes(100 << 20) // For each tenant, instance and TTL. Then it gets 429.
+        .max_workspace_bytes(100 << 20) // Roughly, for each tenant, process and TTL. Then it gets 429.
         .build()
 }
 

@@ -7,7 +7,7 @@ use tower_idempotency::{
     IdempotencyStore,
     store::{
         Change, Claim, ClaimOutcome, Fingerprint, MovingStore, Owner, Record, RecordId,
-        RecordState, Resolution, StepWrite, StoredResponse, StoredSteps,
+        RecordState, Resolution, StepWrite, StoreErrorKind, StoredResponse, StoredSteps,
     },
 };
 
@@ -232,4 +232,15 @@ async fn no_record_begins_in_the_old_store_after_the_switch() {
     assert!(matches!(outcome.unwrap(), ClaimOutcome::Existing(_)));
     assert_eq!(old.lookup(first.id()).await.unwrap(), None);
     assert_eq!(moving.claim(&claim()).await.unwrap(), ClaimOutcome::granted(1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_store_given_as_both_is_named_as_the_cause() {
+    for stage in [MovingStore::prepare, MovingStore::switch] {
+        let store = ModelStore::default();
+        let error = stage(store.clone(), store.clone()).claim(&claim()).await.unwrap_err();
+        assert_eq!(error.kind(), StoreErrorKind::Misconfigured);
+        assert!(error.to_string().contains("the same store"), "{error}");
+        assert!(store.lookup(claim().id()).await.unwrap().is_none());
+    }
 }
