@@ -37,8 +37,11 @@ impl<T> Gathered<T> {
     /// Returns the calls in the order in which they came.
     pub(super) async fn close(mut self) -> Vec<T> {
         self.0.close();
-        let mut calls = Vec::new();
-        while self.0.recv_many(&mut calls, usize::MAX).await > 0 {}
+        let mut calls = Vec::with_capacity(self.0.len());
+        // Before tokio 1.51, `recv_many` panics on a closed channel if the vector is not empty.
+        while let Some(call) = self.0.recv().await {
+            calls.push(call);
+        }
         calls
     }
 }
