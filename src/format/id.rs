@@ -78,7 +78,7 @@ impl RecordId {
 
 impl fmt::Display for RecordId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&hex::encode(self.0))
+        f.pad(str::from_utf8(&self.to_hex()).unwrap_or_default())
     }
 }
 
