@@ -120,7 +120,10 @@ async fn pass_gate(
     if passage(engine, workspace)? == Passage::Claim {
         return Ok(None);
     }
-    match engine.store.calls(workspace).lookup(claim.id()).await.map_err(Refusal::Store)? {
+    let sent = engine.store.gate.sending();
+    let found = engine.store.calls(workspace).lookup(claim.id()).await.map_err(Refusal::Store)?;
+    engine.store.gate.note_lookup(sent);
+    match found {
         Some(record) if *record.state() != RecordState::Lapsed => Ok(Some(record)),
         _ if engine.store.gate.may_claim() => Ok(None),
         _ => Err(NOT_ASKED),

@@ -229,6 +229,34 @@ async fn a_workspace_that_floods_is_refused_and_a_quiet_one_is_not() {
     }
 }
 
+/// The store does the work of calls that have timed out, too. Its capacity is 100 requests a second.
+#[tokio::test(start_paused = true)]
+async fn a_flood_does_not_keep_the_store_down_after_a_stall() {
+    // The flood begins before the stall, or with it.
+    for (floods_from, stall) in [(0, 6), (5, 7)] {
+        let (link, free_at) = queuing(5 * MILLISECOND);
+        let workspace = Workspace::header(HeaderName::from_static("tenant"));
+        let app = App::counting(IdempotencyLayer::new(link, workspace));
+        let of = |tenant, key: u32| {
+            request("POST /", &[("tenant", tenant), ("idempotency-key", &key.to_string())], "")
+        };
+        let loud_due = |n| SECOND * floods_from + SECOND * n / 300;
+        let (loud, quiet, ()) = tokio::join!(
+            traffic(&app, 300 * (50 - floods_from), loud_due, |n| of("loud", n)),
+            traffic(&app, 250, |n| SECOND * n / 5, |n| of("quiet", n)),
+            async {
+                sleep(5 * SECOND).await;
+                *free_at.lock().unwrap() += SECOND * stall;
+            }
+        );
+        // The last ten seconds.
+        let loud = &loud[loud.len() - 3000..];
+        assert_eq!(refusals(&quiet[200..]), 0, "from {floods_from} s");
+        assert!(loud.iter().all(|it| it.status == 200 || it.summary() == "503 overloaded"));
+        assert!(loud.iter().any(|it| it.status == 200));
+    }
+}
+
 /// As after a failover to another region. At first that cannot be told from a queue.
 #[tokio::test(start_paused = true)]
 async fn a_store_that_has_only_become_slow_is_soon_served_in_full() {
