@@ -1,12 +1,16 @@
 //! One workspace overloads the store, while another sends a little.
 
-use std::{env, time::Duration};
+use std::{env, thread, time::Duration};
 
 use axum::{
     Router,
     http::{HeaderValue, StatusCode},
 };
-use futures_util::future::{join_all, join3};
+use futures_util::{
+    FutureExt,
+    future::{join_all, join3},
+};
+use tokio::time::sleep;
 use tower::ServiceExt;
 
 use crate::{
@@ -21,8 +25,20 @@ use crate::{
 const QUIET_RATE: f64 = 10.0;
 const FINISHED_KEYS: usize = 50;
 
+/// Longer than the store timeout.
+const PAUSE: Duration = Duration::from_secs(6);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Trouble {
+    None,
+    /// The process is held up a sixth of the way in.
+    Pause,
+    /// Another client takes most of the store's time, so that the store is the limit, and not this thread.
+    Neighbour,
+}
+
 /// Each request takes one `step_once`, which makes the store slow enough for one thread to flood it.
-pub(crate) async fn run(name: &str) {
+pub(crate) async fn run(name: &str, trouble: Trouble) {
     let seconds = env::var("FLOOD_SECONDS").map_or(60, |text| {
         text.parse().ok().filter(|seconds| *seconds > 0).expect("FLOOD_SECONDS is a number above 0")
     });
@@ -33,7 +49,11 @@ pub(crate) async fn run(name: &str) {
     let finished: Vec<_> = (0..FINISHED_KEYS).map(|_| new_key()).collect();
     let first_runs = join_all(finished.iter().map(|key| send_quietly(&router, *key))).await;
     assert!(first_runs.iter().all(StatusCode::is_success));
+    let neighbour = (trouble == Trouble::Neighbour).then(|| server.start_neighbour());
     let capacity = capacity(name, &router).await;
+    if trouble == Trouble::Pause {
+        tokio::spawn(sleep(length / 6).map(|()| thread::sleep(PAUSE)));
+    }
 
     let mut finished = finished.into_iter().cycle();
     let ((), (new_keys, _), (replays, _)) = join3(
@@ -42,6 +62,7 @@ pub(crate) async fn run(name: &str) {
         offer(QUIET_RATE, length, || send_quietly(&router, finished.next().unwrap())),
     )
     .await;
+    drop(neighbour);
     for (kind, answers) in [("new keys", new_keys), ("replays", replays)] {
         let refused = answers.iter().filter(|answer| !answer.status.is_success()).count();
         let (all, percent) = (answers.len(), 100.0 * refused as f64 / answers.len() as f64);

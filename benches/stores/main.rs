@@ -14,6 +14,8 @@
 //! | `duplicates` | other keys beside 1,000 waiting duplicates of one |
 //! | `overload` | three times the capacity, for a minute |
 //! | `flood` | a quiet workspace beside one that offers three times the capacity, for `FLOOD_SECONDS=60` |
+//! | `flood-paused` | the same, with the process held up for 6 s |
+//! | `flood-slowed` | the same, on SQLite or Redis that another client keeps busy |
 //! | `listing` | finding 100 unfinished records among a million |
 //! | `tracking` | what tracking costs, and what its index does |
 //! | `steps` | what one step adds, also on the store `memory` |
@@ -47,17 +49,20 @@ mod workload;
 use std::{env, time::Duration};
 
 use callers::{Operation, Round, interleave, ratio, through};
+use flood::Trouble;
 use servers::Server;
 use workload::{layered, runtime};
 
 const STORES: [&str; 4] = ["postgres", "sqlite", "redis", "memory"];
-const CASES: [&str; 14] = [
+const CASES: [&str; 16] = [
     "million",
     "ten-million",
     "distance",
     "duplicates",
     "overload",
     "flood",
+    "flood-paused",
+    "flood-slowed",
     "listing",
     "tracking",
     "steps",
@@ -105,7 +110,7 @@ async fn run(case: Option<&str>, name: &str, rounds: impl Fn(usize) -> usize) {
         }
         (_, "memory")
         | (Some("million" | "ten-million"), "redis")
-        | (Some("moving"), "postgres")
+        | (Some("moving" | "flood-slowed"), "postgres")
         | (Some("distance" | "duplicates"), "sqlite") => {}
         (None, _) => compare(name, rounds(41)).await,
         (Some("million"), _) => full::compare(name, rounds(5), &[1]).await,
@@ -113,7 +118,9 @@ async fn run(case: Option<&str>, name: &str, rounds: impl Fn(usize) -> usize) {
         (Some("distance"), _) => distance::steps(name, rounds(7)).await,
         (Some("duplicates"), _) => distance::duplicates(name, rounds(7)).await,
         (Some("overload"), _) => overload::run(name).await,
-        (Some("flood"), _) => flood::run(name).await,
+        (Some("flood"), _) => flood::run(name, Trouble::None).await,
+        (Some("flood-paused"), _) => flood::run(name, Trouble::Pause).await,
+        (Some("flood-slowed"), _) => flood::run(name, Trouble::Neighbour).await,
         (Some("tracking"), _) => tracking::compare(name, rounds(21)).await,
         (Some("moving"), _) => moving::compare(name, rounds(21)).await,
         (Some(_), _) => tracking::list(name).await,

@@ -1,10 +1,17 @@
 //! Starts each store's server, with fsync on for SQL, and looks into it.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        mpsc::{self, RecvTimeoutError},
+    },
+    thread,
+    time::Duration,
+};
 
 use redis::{IntoConnectionInfo, io::tcp::TcpSettings};
 use sqlx::{
-    PgPool, SqlitePool,
+    Connection, Executor, PgPool, SqliteConnection, SqlitePool,
     postgres::PgPoolOptions,
     sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous},
 };
@@ -13,10 +20,14 @@ use tower_idempotency::BoxStore;
 use crate::{
     by_hand::{Commands, RESPONSE},
     harness::{Postgres, Proxy, Redis, Scratch, execute},
+    workload::runtime,
 };
 
 /// Seeding goes in steps of this many rows, which keeps the logs small.
 const SEED_STEP: u64 = 1_000_000;
+
+/// For how long a neighbour has the store to itself.
+const HELD: Duration = Duration::from_millis(40);
 
 pub(crate) enum Server {
     /// With the URL of a database.
@@ -73,6 +84,44 @@ impl Server {
         let store = BoxStore::connect(&url).await.unwrap();
         proxy.delay(round_trip / 2);
         (store, Some(proxy))
+    }
+
+    /// Keeps Redis or SQLite busy for four fifths of the time, until the result is dropped.
+    pub(crate) fn start_neighbour(&self) -> mpsc::Sender<()> {
+        let mut hold: Box<dyn FnMut() + Send> = match self {
+            Self::Redis(server) => {
+                let spin = "local function now()
+                        local time = redis.call('TIME')
+                        return time[1] * 1e6 + time[2]
+                    end
+                    local start = now()
+                    while now() - start < ARGV[1] * 1000 do end";
+                let (mut connection, mut eval) = (server.connection(), redis::cmd("EVAL"));
+                eval.arg((spin, 0, HELD.as_millis() as u64));
+                Box::new(move || drop(eval.exec(&mut connection)))
+            }
+            Self::Sqlite(scratch) => {
+                let (runtime, url) = (runtime(), format!("sqlite:{}", scratch.file("store.db")));
+                let mut connection = None;
+                Box::new(move || {
+                    let connect = || runtime.block_on(SqliteConnection::connect(&url)).unwrap();
+                    let connection = connection.get_or_insert_with(connect);
+                    // The store may hold the lock without a gap.
+                    if runtime.block_on(connection.execute("BEGIN IMMEDIATE")).is_ok() {
+                        thread::sleep(HELD);
+                        runtime.block_on(connection.execute("ROLLBACK")).unwrap();
+                    }
+                })
+            }
+            Self::Postgres(..) => unreachable!("PostgreSQL is the limit without help"),
+        };
+        let (stop, stopped) = mpsc::channel();
+        thread::spawn(move || {
+            while stopped.recv_timeout(HELD / 4) == Err(RecvTimeoutError::Timeout) {
+                hold();
+            }
+        });
+        stop
     }
 
     /// How many hand-made batches are under way at once.
