@@ -51,7 +51,6 @@ impl RecordId {
         &self.0
     }
 
-    #[cfg(feature = "redis-core")]
     pub(crate) fn to_hex(self) -> [u8; 32] {
         let mut digits = [0; 32];
         // The buffer has the one length that cannot fail.
